@@ -37,6 +37,7 @@ __all__ = [
     "Heston",
     "HullWhite",
     "Implied",
+    "InitialMargin",
     "InputError",
     "KouJumps",
     "Lattice",

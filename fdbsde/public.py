@@ -13,7 +13,7 @@ from .problem.further import FurtherEquation
 from .problem.jumps import KouJumps, MertonJumps
 from .problem.models import SDE, BlackScholes, Brownian, Heston, HullWhite
 from .problem.modes import Mode
-from .problem.portfolio import Collateral, Credit, Exposure, FundingSpreads, Portfolio, Trade
+from .problem.portfolio import Collateral, Credit, Exposure, FundingSpreads, InitialMargin, Portfolio, Trade
 from .problem.portfolio_files import load_portfolio
 from .problem.statement import Problem
 from .problem.swap import Swap
@@ -52,6 +52,7 @@ __all__ = [
     "Heston",
     "HullWhite",
     "Implied",
+    "InitialMargin",
     "KouJumps",
     "Linear",
     "Margin",

@@ -13,6 +13,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
+from scipy.interpolate import CubicSpline
 from scipy.special import ndtr
 
 import fdbsde
@@ -43,6 +44,7 @@ class Book(NamedTuple):
     intensities: tuple[float, float]
     threshold: float | None
     period: float
+    margin: fdbsde.InitialMargin | None = None
 
     def portfolio(self) -> fdbsde.Portfolio:
         trades = {
@@ -57,6 +59,7 @@ class Book(NamedTuple):
             rate=self.rate,
             trades=trades,
             exposure=fdbsde.Exposure(dates=self.dates),
+            initial_margin=self.margin,
             credit=credit if self.threshold is None else None,
             collateral=None if self.threshold is None else collateral,
         )
@@ -89,7 +92,11 @@ def draw(seed: int) -> Book:
     rate, drift, volatility, theirs, ours = random.uniform(
         [0, -0.02, 0.1, 0.005, 0], [0.08, 0.1, 0.6, 0.2, 0.05]
     ).tolist()
-    return Book(rate, drift, volatility, options, dates or [period], (theirs, ours), threshold, period)
+    book = Book(rate, drift, volatility, options, dates or [period], (theirs, ours), threshold, period)
+    if random.uniform() < 0.7 or any(np.any(abs(maturities - date) <= period) for date in book.dates):
+        return book
+    level, measure = random.choice([0.9, 0.975, 0.99]), str(random.choice(["value-at-risk", "expected-shortfall"]))
+    return book._replace(margin=fdbsde.InitialMargin(level=level, period=period, measure=measure))
 
 
 def _normal(points: int) -> tuple[Array, Array]:
@@ -98,32 +105,51 @@ def _normal(points: int) -> tuple[Array, Array]:
     return scores, weights / weights.sum()
 
 
+def _margins(book: Book, t: float, scores: Array) -> Array:
+    """The margins (2, n) received and posted at some scores, by quadrature on fewer of them."""
+    if book.margin is None:
+        return np.zeros((2, len(scores)))
+    level, (moves, weights), nodes = book.margin.level, _normal(4001), _normal(600)[0]
+    found = np.zeros((2, len(nodes)))
+    for k, x in enumerate(book.moved(100.0, t, nodes)[:, None]):
+        rises = book.value(t + book.period, book.moved(x, book.period, moves)) - book.value(t, x)
+        for side, losses in enumerate([rises, -rises]):
+            found[side, k] = at_risk = _quantile(losses, weights, level)
+            if book.margin.measure == "expected-shortfall":
+                found[side, k] += np.maximum(losses - at_risk, 0) @ weights / (1 - level)
+    return np.maximum(CubicSpline(nodes, found, axis=1)(scores), 0)
+
+
+def _quantile(values: Array, weights: Array, share: float) -> float:
+    order = np.argsort(values)
+    return float(np.interp(share, np.cumsum(weights[order]) - weights[order] / 2, values[order]))
+
+
 def _exposed(book: Book, t: float, points: int) -> tuple[Array, Array]:
-    """The values less collateral at the nodes of a quadrature, and their weights."""
+    """What we and they are exposed to (2, n) at the nodes of a quadrature, and its weights."""
     if book.threshold is None:
         scores, weights = _normal(points)
-        return book.value(t, book.moved(100.0, t, scores)), weights
+        return np.outer([1, -1], book.value(t, book.moved(100.0, t, scores))), weights
     (scores, weights), (moves, move_weights) = _normal(points // 40), _normal(points // 41)
     before = book.moved(100.0, t - book.period, scores[:, None])
     earlier = book.value(t - book.period, before)
     held = earlier - earlier.clip(-book.threshold, book.threshold)
-    return (book.value(t, book.moved(before, book.period, moves)) - held).ravel(), np.outer(
-        weights, move_weights
-    ).ravel()
+    exposed = book.value(t, book.moved(before, book.period, moves)) - held
+    sides = np.array([exposed, -exposed]) - _margins(book, t - book.period, scores)[..., None]
+    return sides.reshape(2, -1), np.outer(weights, move_weights).ravel()
 
 
 def _means(book: Book, t: float, values: Array, weights: Array) -> Array:
-    return np.exp(-book.rate * t) * np.maximum([values, -values], 0) @ weights
+    return np.exp(-book.rate * t) * np.maximum(values, 0) @ weights
 
 
 def truths(book: Book) -> dict[str, Array]:
-    profile = []
+    profile, (scores, score_weights) = [], _normal(2000)
     for t in book.dates:
         values, weights = _exposed(book, t, 40_000)
-        order = np.argsort(values)
-        quantile = np.interp(0.95, np.cumsum(weights[order]) - weights[order] / 2, values[order])
-        profile.append([*_means(book, t, values, weights), max(quantile, 0)])
-    found = dict(zip(("epe", "ene", "pfe"), np.transpose(profile), strict=True))
+        posted = _margins(book, t, scores)[1] @ score_weights
+        profile.append([*_means(book, t, values, weights), max(_quantile(values[0], weights, 0.95), 0), posted])
+    found = dict(zip(("epe", "ene", "pfe", "initial_margin"), np.transpose(profile), strict=True))
     if book.threshold is None:
         total, (nodes, node_weights) = np.zeros(2), np.polynomial.legendre.leggauss(24)
         for low, high in itertools.pairwise([0, *sorted(each.maturity for each in book.options)]):

@@ -329,7 +329,7 @@ def plot_exposure(title: str, times: Array, profiles: Mapping[str, Mapping[str, 
     for label, each in profiles.items():
         axes.errorbar(times, each["value"], each["error"], marker="o", markersize=3, capsize=2, label=label)
     axes.set(xlabel="t", ylabel="exposure")
-    figure.legend(loc="outside lower center", ncols=len(profiles), frameon=False)
+    figure.legend(loc="outside lower center", ncols=2, frameon=False)
     return save(figure, path)
 
 

@@ -22,6 +22,7 @@ _BYTE_ORDER_MARKS = {
 _WORDS = {
     "kind": "black-scholes brownian heston sde hull-white discount linear funding default-risk coherent margin out in "
     "zero-rates implied-volatilities linear steps surface merton kou",
+    "measure": "value-at-risk expected-shortfall",
     "goal": "max min",
     "side": "seller buyer",
     "reference": "gaussian exogenous cvar",

@@ -59,6 +59,19 @@ class Collateral(Frozen):
 
 
 @dataclass(frozen=True, kw_only=True)
+class InitialMargin(Frozen):
+    """We post a `measure` of the set's fall over a `period`, and receive that of its rise. Posting costs the `spread`.
+
+    The measure is the "value-at-risk" or the "expected-shortfall" at a `level`.
+    """
+
+    level: Any
+    period: Any
+    measure: str = "value-at-risk"
+    spread: Any = 0
+
+
+@dataclass(frozen=True, kw_only=True)
 class Credit(Frozen):
     """Each party's intensity of default, a formula in t and x, and the share that is recovered from it."""
 
@@ -90,6 +103,7 @@ class Portfolio(Frozen):
         What a trade becomes on exercise, if its `Exercise` names it as `into`. They are not held themselves.
     exposure : Exposure
     collateral : Collateral, optional
+    initial_margin : InitialMargin, optional
     credit : Credit, optional
     funding : FundingSpreads, optional
     """
@@ -100,6 +114,7 @@ class Portfolio(Frozen):
     equations: Mapping[str, Trade] = field(default_factory=dict, hash=False)
     exposure: Exposure = field(default_factory=Exposure)
     collateral: Collateral | None = None
+    initial_margin: InitialMargin | None = None
     credit: Credit | None = None
     funding: FundingSpreads | None = None
     parameters: Mapping[str, Any] = field(default_factory=dict, hash=False)
@@ -114,6 +129,11 @@ class Portfolio(Frozen):
             ("model", Model, "a model, such as BlackScholes(spot=100, volatility=0.2)"),
             ("exposure", Exposure, "an Exposure, such as Exposure(dates=[1, 2])"),
             ("collateral", Collateral | None, "a Collateral, such as Collateral(threshold=0, margin_period=0.04)"),
+            (
+                "initial_margin",
+                InitialMargin | None,
+                "an InitialMargin, such as InitialMargin(level=0.99, period=0.04)",
+            ),
             ("credit", Credit | None, "a Credit, such as Credit(their_intensity=0.02, their_recovery=0.4)"),
             ("funding", FundingSpreads | None, "a FundingSpreads, such as FundingSpreads(borrow=0.005)"),
             ("title", str, "text in quotes"),

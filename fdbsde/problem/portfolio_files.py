@@ -11,10 +11,16 @@ from .curves import Curve
 from .decoding import read_tables
 from .files import equation_from_table, from_table, of_kind, require_format, require_tables
 from .models import MODELS
-from .portfolio import Collateral, Credit, Exposure, FundingSpreads, Portfolio, Trade
+from .portfolio import Collateral, Credit, Exposure, FundingSpreads, InitialMargin, Portfolio, Trade
 from .statement import overridden
 
-_TERMS = {"exposure": Exposure, "collateral": Collateral, "credit": Credit, "funding": FundingSpreads}
+_TERMS = {
+    "exposure": Exposure,
+    "collateral": Collateral,
+    "initial_margin": InitialMargin,
+    "credit": Credit,
+    "funding": FundingSpreads,
+}
 
 
 def load_portfolio(path: str | os.PathLike[str], /, **parameters: Any) -> Portfolio:
@@ -26,8 +32,8 @@ def load_portfolio(path: str | os.PathLike[str], /, **parameters: Any) -> Portfo
     require_tables(document, "parameters", "model", "curves", "trades", "equations", *_TERMS)
     if "trades" not in document and "terminal" in document:
         raise InputError(f"{path} is a problem, not a portfolio; put its terms under [trades.NAME], or use solve")
-    for key in document.keys() & {"initial_margin", "jumps"}:
-        raise UnsupportedError(f"a portfolio does not take [{key}]; for one contract, use risk")
+    if "jumps" in document:
+        raise UnsupportedError("a portfolio does not take [jumps]; for one contract, use risk")
     if document.get("collateral", {}).pop("minimum_transfer", 0) != 0:
         raise UnsupportedError("a portfolio does not take collateral.minimum_transfer; add it to the threshold")
     if "model" in document:

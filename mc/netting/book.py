@@ -41,7 +41,7 @@ class Book:
 
     def __init__(self, netting: NettingSet, solved: list[Solved], times: Times, scenarios: Scenarios) -> None:
         self.positions, self.times, self.scenarios = netting.positions, times, scenarios
-        self.counts_payments = bool(netting.margining and netting.margining.period)
+        self.counts_payments = bool(netting.margin or (netting.margining and netting.margining.period))
         tables = len(scenarios.coordinates) + 2 * sum(each.contract.can_end_early for each in self.positions)
         if lacking := shortage(48.0 * tables * len(times.times) * len(SCORES)):
             raise InputError(f"the netting set {lacking}; round the trades' dates, so that they share them")
@@ -94,6 +94,15 @@ class BookOnPaths:
         # For each running swap, the period that it is in, and 1 plus the floating interest that is fixed for that.
         self._fixings: dict[Contract, tuple[int, Array]] = {}
         self._place, self._scores = 0, dict[int, Array]()
+
+    def branched(self, paths: slice, count: int) -> BookOnPaths:
+        """The book as it is now on some paths, with `count` copies of each and no payments so far."""
+        copies = BookOnPaths(self._book, len(self.paid[paths]) * count)
+        for number, fate in self._fates.items():
+            for name, flags in vars(fate).items():
+                setattr(copies._fates[number], name, flags[paths].repeat(count))
+        copies._fixings = {swap: (period, each[paths].repeat(count)) for swap, (period, each) in self._fixings.items()}
+        return copies
 
     def advance(self, place: int, scores: Array) -> None:
         """Go to the time in a place, where the paths have these scores, and apply its dates."""

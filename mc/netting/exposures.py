@@ -8,16 +8,26 @@ from typing import NamedTuple
 import numpy as np
 
 from fdbsde.errors import InputError, SolverError
-from fdbsde.formulas import Array, Node, evaluate
+from fdbsde.formulas import Array, evaluate
 from fdbsde.runtime import checkpoint
-from fdbsde.studies import NettingSet
+from fdbsde.studies import Margining, NettingSet
 
 from .book import Book, BookOnPaths
+from .decay import Decay
+from .margins import InnerScenarios, Margins
 from .tables import WIDEST_SCORE
 
 # The parts of a mean: itself; what errors of revaluation can add to it; its change with longer steps along the paths,
-# and with the coarser rule in time; and what one path of a typical size adds to it, times the number of paths.
-MEAN, REVALUATION, STEPS, RULE, TYPICAL = PARTS = range(5)
+# with the coarser rule in time, and with half of the inner scenarios; and the spread of what is averaged.
+MEAN, REVALUATION, STEPS, RULE, INNER, SPREAD = PARTS = range(6)
+
+
+class Sizes(NamedTuple):
+    """The `paths` of one scrambling, how many of them are `margined`, and the `inner` scenarios of each of those."""
+
+    paths: int
+    margined: int
+    inner: int
 
 
 class Sums(NamedTuple):
@@ -25,10 +35,10 @@ class Sums(NamedTuple):
 
     Attributes
     ----------
-    profile : (dates, 2, parts), the discounted exposure and the negative one.
+    profile : (dates, 3, parts), the discounted exposure, the negative one, and the initial margin that we post.
     adjustments : (adjustments, parts).
     cells : (adjustments, cells), the part `RULE` by cell.
-    samples : (2, dates, paths), the value less collateral, and its error.
+    samples : (3, dates, paths), what is exposed; that with its error added; and that with half of the inner scenarios.
     beyond : on how many paths a score left the tables.
     """
 
@@ -39,41 +49,47 @@ class Sums(NamedTuple):
     beyond: int
 
 
-class _Integral:
-    """exp(-the integral of a rate) along paths, by the trapezoid rule over each step and over pairs of steps.
+class _State(NamedTuple):
+    """The set on each path at one time: its value, the payments so far, their errors, and any initial margins."""
 
-    The rule takes only the rate's distance from that at the starting state, which is integrated apart.
-    """
-
-    def __init__(self, formula: Node, start: Array, book: Book) -> None:
-        self._formula, self._times = formula, book.times.times
-
-        def at_start(t: Array, _: object = None) -> Array:
-            return evaluate(formula, t=t, x=start[:, None]) + 0 * t
-
-        self._at_start = at_start(self._times)
-        self._known = np.append(0.0, book.times.integrals(at_start).cumsum())
-
-    def along(self) -> _IntegralOnPaths:
-        return _IntegralOnPaths(self._formula, self._times, self._at_start, self._known)
+    value: Array
+    error: Array
+    paid: Array
+    paid_error: Array
+    margins: Margins | None
 
 
-class _IntegralOnPaths:
-    def __init__(self, formula: Node, times: Array, at_start: Array, known: Array) -> None:
-        self._formula, self._times, self._at_start, self._known = formula, times, at_start, known
-        # For each rule: its last place, the distance there, and its sum until then.
-        self._rules: list[tuple[int, Array | float, Array | float]] = [(0, 0.0, 0.0)] * 2
+class _Amount(NamedTuple):
+    """`values` (1 or 3, n) whose positive part counts, with rows as in `Margins`; and their `errors` (n,)."""
 
-    def advance(self, place: int, x: Array) -> Array:
-        """The factor by each rule at the next time: shape (2, 1 or n)."""
-        if "x" not in self._formula.variables:
-            return np.full((2, 1), np.exp(-self._known[place]))
-        distance, sums = evaluate(self._formula, t=self._times[place], x=x) - self._at_start[place], []
-        for k, (last, before, total) in enumerate(self._rules):
-            sums.append(total + (before + distance) / 2 * (self._times[place] - self._times[last]))
-            if place % (k + 1) == 0:
-                self._rules[k] = place, distance, sums[k]
-        return np.exp(-self._known[place] - np.array(sums))
+    values: Array
+    errors: Array
+
+    def parts(self, weights: Array) -> Array:
+        """The `PARTS` of the mean, with `weights` (2, 1 or paths) by the two rules along paths."""
+        (weight, coarser), positive = weights[:, : len(self.errors)], np.maximum(self.values, 0)
+        found = np.zeros(len(PARTS))
+        found[MEAN], found[STEPS] = (weight * positive[0]).mean(), ((coarser - weight) * positive[0]).mean()
+        found[REVALUATION] = (np.abs(weight) * (np.maximum(self.values[0] + self.errors, 0) - positive[0])).mean()
+        found[INNER] = (weight * positive[1:]).mean() - found[MEAN] if len(positive) > 1 else 0.0
+        found[SPREAD] = np.abs(weight).mean() * self.values[0].std()
+        return found
+
+
+def _amounts(now: _State, before: _State, margining: Margining | None) -> list[_Amount]:
+    """Our exposure, theirs, and any initial margin that we post. `before` is a margin period earlier."""
+    exposed, error, received, posted = now.value, now.error, np.zeros((1, 1)), np.zeros((1, 1))
+    if margining and not margining.period:
+        error = error * (np.abs(exposed) < margining.threshold + error) * (margining.threshold > 0)
+        exposed = exposed.clip(-margining.threshold, margining.threshold)
+    elif margining:
+        collateral = before.value - before.value.clip(-margining.threshold, margining.threshold)
+        exposed = exposed + (now.paid - before.paid) - collateral
+        error = error + before.error + (now.paid_error - before.paid_error)
+    if margining and before.margins:
+        received, posted, error = before.margins.received, before.margins.posted, error + before.margins.error
+    found = [_Amount(exposed - received, error), _Amount(-exposed - posted, error)]
+    return found + ([_Amount(now.margins.posted, now.margins.error)] if now.margins else [])
 
 
 class Exposures:
@@ -81,16 +97,27 @@ class Exposures:
 
     def __init__(self, netting: NettingSet, book: Book) -> None:
         self._netting, self._book, start = netting, book, netting.dynamics.start
-        self._integrals = [_Integral(each, start, book) for each in (netting.rate, *netting.intensities.values())]
+        self._decays = [Decay(each, start, book.times) for each in (netting.rate, *netting.intensities.values())]
         rates = [netting.rate, *netting.intensities.values(), *(each.rate for each in netting.adjustments.values())]
         self._reads_state = any("x" in each.variables for each in rates)
 
-    def sums(self, seed: list[int], paths: int) -> Sums:
-        """The means over one scrambling of so many Sobol points."""
-        size = min(paths, self._book.scenarios.block_size())
-        found = [self._block(scores, size) for scores in self._book.scenarios.blocks(seed, paths)]
+    def sums(self, seed: list[int], sizes: Sizes) -> Sums:
+        """The means over one scrambling of Sobol points. The margined paths are the first."""
+        scenarios, rule, found = self._book.scenarios, self._netting.margin, list[Sums]()
+        size = min(sizes.paths, scenarios.block_size())
+        inner = rule and InnerScenarios(rule, self._book, sizes.inner, np.random.default_rng([*seed, 1]))
+        for scores in scenarios.blocks(seed, sizes.paths):
+            margined = min(size, sizes.margined - len(found) * size)
+            found.append(self._block(scores, size, inner if margined > 0 else None, margined))
         *means, samples, beyond = zip(*found, strict=True)
         profile, adjustments, cells = (np.mean(each, axis=0) for each in means)
+        if 0 < sizes.margined < sizes.paths:
+            # The blocks without margins have added 0 to the means of these.
+            factor = len(found) / max(sizes.margined // size, 1)
+            rows = [each.side == 2 for each in self._netting.adjustments.values()]
+            profile[:, 2] *= factor
+            adjustments[rows] *= factor
+            cells[rows] *= factor
         return Sums(profile, adjustments, cells, np.concatenate(samples, axis=-1), sum(beyond))
 
     def _state(self, place: int, scores: Array) -> Array:
@@ -102,37 +129,43 @@ class Exposures:
                 x[coordinate] = scenarios.states(coordinate, place, own)
         return x
 
-    def _block(self, paths: Iterator[Array], n: int) -> Sums:
+    def _block(self, paths: Iterator[Array], n: int, inner: InnerScenarios | None, margined: int) -> Sums:
         netting, times, trades = self._netting, self._book.times, BookOnPaths(self._book, n)
-        profile, samples = np.zeros((len(netting.dates), 2, len(PARTS))), np.zeros((2, len(netting.dates), n))
+        profile, samples = np.zeros((len(netting.dates), 3, len(PARTS))), np.zeros((3, len(netting.dates), n))
         adjustments, is_beyond = np.zeros((len(netting.adjustments), len(PARTS))), np.zeros(n, dtype=bool)
-        cells = np.zeros((len(adjustments), times.cells.max() + 1))
-        integrals, valued = [each.along() for each in self._integrals], set(times.valued.tolist())
-        last_uses, earlier = {lag: place for place, lag in sorted(times.lagged.items())}, dict[int, Array]()
+        cells, decays = np.zeros((len(adjustments), times.cells.max() + 1)), [each.along() for each in self._decays]
+        last_uses, earlier = {lag: place for place, lag in sorted(times.lagged.items())}, dict[int, _State]()
         for place, scores in enumerate(paths):
             checkpoint()
             t, x = times.times[place], self._state(place, scores)
             self._require_intensities(t, x)
-            discount, *survivals = (each.advance(place, x) for each in integrals)
+            discount, *survivals = (each.advance(place, x) for each in decays)
             trades.advance(place, scores)
-            if place in valued:
-                is_beyond |= (np.abs(scores) > WIDEST_SCORE).any(axis=0)
-                now = np.array([*trades.value(), trades.paid, trades.paid_error])
-                earlier |= {place: now} if place in last_uses else {}
+            if place not in times.lagged and place not in last_uses:
+                continue
+            is_beyond |= (np.abs(scores) > WIDEST_SCORE).any(axis=0)
+            (value, error), margins = trades.value(), None
+            if inner and place in times.margined:
+                margins = inner.margins(trades, place, scores[:, :margined], value[:margined], error[:margined])
+            now = _State(value, error, trades.paid, trades.paid_error, margins)
+            earlier |= {place: now} if place in last_uses else {}
             if (lag := times.lagged.get(place)) is None:
                 continue
-            exposed, error = self._less_collateral(now, earlier.pop(lag) if last_uses[lag] == place else earlier[lag])
+            amounts = _amounts(now, earlier.pop(lag) if last_uses[lag] == place else earlier[lag], netting.margining)
             for date in np.flatnonzero(times.profile == place):
-                profile[date] = [_parts(sign * exposed, error, discount) for sign in (1, -1)]
-                samples[:, date] = exposed, error
+                for side, amount in enumerate(amounts):
+                    profile[date, side] = amount.parts(discount if side < 2 else np.ones((2, 1)))
+                exposed, errors = amounts[0]
+                samples[:, date] = exposed[0], exposed[0] + errors, exposed[-1]
             finer, coarser = times.weights[:, place]
             for survival in survivals:
                 discount = discount * survival
-            for row, (side, rate) in enumerate(netting.adjustments.values() if finer else ()):
-                parts = _parts((1 - 2 * side) * exposed, error, discount * evaluate(rate, t=t, x=x))
-                adjustments[row] += finer * parts
-                cells[row, times.cells[place]] += (coarser - finer) * parts[MEAN]
-            if not (np.isfinite(exposed).all() and np.isfinite(discount).all() and np.isfinite(adjustments).all()):
+            for row, (side, rate) in enumerate(netting.adjustments.values()):
+                if finer and side < len(amounts):
+                    parts = amounts[side].parts(discount * evaluate(rate, t=t, x=x))
+                    adjustments[row] += finer * parts
+                    cells[row, times.cells[place]] += (coarser - finer) * parts[MEAN]
+            if not all(np.isfinite(each).all() for each in (discount, adjustments, *(each.values for each in amounts))):
                 raise SolverError(f"a payment, the rate or a spread is not finite on a path at t = {t:.6g}; correct it")
         adjustments[:, RULE] = cells.sum(axis=1)
         return Sums(profile, adjustments, cells, samples, int(is_beyond.sum()))
@@ -141,23 +174,3 @@ class Exposures:
         for key, formula in self._netting.intensities.items():
             if "x" in formula.variables and not (least := evaluate(formula, t=t, x=x).min()) >= 0:
                 raise InputError(f"{key} is {least:.6g} on a path at t = {t:.6g}; use max(..., 0)")
-
-    def _less_collateral(self, now: Array, before: Array) -> tuple[Array, Array]:
-        """The value with the payments of the last margin period, less the collateral from before it; and its error."""
-        (value, error, paid, paid_error), margining = now, self._netting.margining
-        if margining is None:
-            return value, error
-        if not margining.period:
-            is_exposed = np.abs(value) < margining.threshold + error
-            return value.clip(-margining.threshold, margining.threshold), is_exposed * error * (margining.threshold > 0)
-        earlier, earlier_error, paid_before, paid_error_before = before
-        collateral = earlier - earlier.clip(-margining.threshold, margining.threshold)
-        return value + (paid - paid_before) - collateral, error + earlier_error + (paid_error - paid_error_before)
-
-
-def _parts(values: Array, errors: Array, weights: Array) -> Array:
-    """The `PARTS` of the mean of the positive values, with `weights` (2, 1 or n) by the two rules along paths."""
-    exposure, (weight, coarser) = np.maximum(values, 0), weights
-    added = np.maximum(values + errors, 0) - exposure
-    means = (weight * exposure).mean(), (np.abs(weight) * added).mean(), ((coarser - weight) * exposure).mean()
-    return np.array([*means, 0.0, np.abs(weight).mean() * values.std()])

@@ -1,95 +1,30 @@
-"""Means and errors from independent scramblings, and the way to an accuracy."""
+"""The way to an accuracy: more paths, more inner scenarios, and finer times."""
 
 from __future__ import annotations
 
 import functools
 import math
-from typing import NamedTuple
 
 import numpy as np
 
 from fdbsde.errors import SolverError
-from fdbsde.formulas import Array, evaluate
+from fdbsde.formulas import evaluate
 from fdbsde.runtime import counted, parallel_map
 from fdbsde.studies import NettingEstimate, NettingSet, Position
 
 from .book import Book, Solved
-from .exposures import MEAN, REVALUATION, RULE, STEPS, TYPICAL, Exposures, Sums
+from .exposures import Exposures, Sizes
+from .margins import least_inner_count
+from .quantities import OF_MARGIN, SCRAMBLINGS, Quantity, quantities
 from .scenarios import Scenarios
 from .tables import WIDEST_SCORE, valuation
 from .times import MAX_TIMES, Times
 
-_SCRAMBLINGS = 16
-# Student's t at 97.5%, for that many.
-_SCORE = 2.1314
-_FIRST_PATHS, _FINEST_LEVEL = 512, 4
-# The most paths in all, paths times dates of the profile, and paths times the tables read along each.
-_MOST_PATHS, _MOST_SAMPLES, _MOST_READS = 2**21, 3e7, 2e9
-# A quantity that is tiny beside the spread of the values is aimed at as if it were this share of that spread.
-_LEAST_PEAK = 0.02
-
-
-class _Quantity(NamedTuple):
-    """Values, the three parts of their errors, and the size of which the accuracy is a share."""
-
-    value: Array
-    sampling: Array
-    revaluation: Array
-    time: Array
-    peak: float
-
-    @property
-    def error(self) -> Array:
-        return self.sampling + self.revaluation + self.time
-
-
-def _quantity(value: Array, sampling: Array, revaluation: Array, time: Array, spread: Array) -> _Quantity:
-    peak = max(np.abs(value).max(), _LEAST_PEAK * spread.max())
-    return _Quantity(value, sampling, revaluation, time, float(peak))
-
-
-def _standard_error(by_scrambling: Array) -> Array:
-    return by_scrambling.std(axis=0, ddof=1) / math.sqrt(len(by_scrambling))
-
-
-def _mean(parts: Array, paths: int, cells: Array | float = 0.0) -> _Quantity:
-    """A mean from its parts (scramblings, ..., parts).
-
-    The midpoint rule is extrapolated at second order. The size of that step also covers order 1.5, as beside a
-    maturity. Its parts in the `cells` may cancel, so it counts as at least their norm.
-    A rare exposure may be on no path, so one path's worth counts as noise too.
-    """
-    values, means = parts[..., MEAN] - parts[..., RULE] / 8, parts.mean(axis=0)
-    sampling = np.hypot(_SCORE * _standard_error(values), means[..., TYPICAL] / paths)
-    time = np.maximum(np.abs(means[..., RULE]), np.linalg.norm(cells)) / 8
-    # A step that is long beside 1 / intensity converges at first order at best, so all of its change counts.
-    time = time + np.abs(means[..., STEPS])
-    return _quantity(values.mean(axis=0), sampling, means[..., REVALUATION], time, means[..., TYPICAL])
-
-
-def _quantile(samples: Array, share: float) -> _Quantity:
-    """The quantile of the exposure, from values and errors (scramblings, 2, dates, paths).
-
-    Its interval is that of the share of paths below it, which the scramblings measure, turned into values.
-    """
-    values, errors = samples[:, 0], samples[:, 1]
-    found = np.zeros((3, values.shape[1]))
-    for date, (own, own_errors) in enumerate(zip(values.swapaxes(0, 1), errors.swapaxes(0, 1), strict=True)):
-        middle = np.quantile(own, share)
-        doubt = _SCORE * _standard_error((own <= middle).mean(axis=1)) + 1 / own.size
-        low, value, high = np.quantile(own, np.clip([share - doubt, share, share + doubt], 0, 1)).clip(0)
-        found[:, date] = value, max(high - value, value - low), max(np.quantile(own + own_errors, share), 0) - value
-    return _quantity(found[0], found[1], found[2], 0 * found[0], values.std(axis=(0, 2)))
-
-
-def _quantities(netting: NettingSet, sums: list[Sums]) -> dict[str, _Quantity]:
-    profile, adjustments, cells, samples = (np.array([each[k] for each in sums]) for k in range(4))
-    paths = samples.shape[0] * samples.shape[-1]
-    found = {"epe": _mean(profile[:, :, 0], paths), "ene": _mean(profile[:, :, 1], paths)}
-    found["pfe"] = _quantile(samples, netting.quantile)
-    for row, name in enumerate(netting.adjustments):
-        found[name] = _mean(adjustments[:, row], paths, cells[:, row].mean(axis=0))
-    return found
+_FIRST_PATHS, _FIRST_MARGINED, _FINEST_LEVEL, _MOST_INNER = 512, 64, 4, 2**14
+# The most paths in all, paths times dates of the profile, and readings of a table on outer paths or on inner ones.
+_MOST_PATHS, _MOST_SAMPLES, _MOST_READS = 2**21, 2e7, 2e9
+# A part of the error is worth reducing if it takes more than this share of what is allowed.
+_LARGE_SHARE = 1 / 3
 
 
 def _solved(position: Position) -> Solved:
@@ -112,47 +47,78 @@ def _today(position: Position, solved: Solved) -> tuple[float, float]:
     return position.quantity * value, abs(position.quantity) * error
 
 
-def _excess(quantities: dict[str, _Quantity], part: str, accuracy: float) -> float:
-    """The largest ratio of a part of the errors to the accuracy that is asked."""
-    return max(getattr(each, part).max() / (accuracy * each.peak or math.inf) for each in quantities.values())
+def _affordable(netting: NettingSet, book: Book, wanted: Sizes, before: Sizes) -> Sizes:
+    """Sizes as near to those `wanted` as the limits allow, and no smaller than `before`."""
+
+    def within(name: str, most: float) -> int:
+        return int(max(getattr(before, name), min(getattr(wanted, name), 1 << int(most).bit_length() >> 1)))
+
+    swaps = sum(each.contract.swap is not None for each in netting.positions)
+    # Sorting, discounting and the sums cost about as much as eight tables.
+    reads = SCRAMBLINGS * (len(book.scenarios.coordinates) + 3 * len(book.tracked) + swaps + 8)
+    most = min(_MOST_PATHS, _MOST_SAMPLES / len(netting.dates)) / SCRAMBLINGS
+    paths = within("paths", min(most, _MOST_READS / reads / len(book.times.times)))
+    if netting.margin is None:
+        return Sizes(paths, 0, 0)
+    most_scenarios = _MOST_READS / reads / len(book.times.margined)
+    inner = within("inner", min(_MOST_INNER, most_scenarios / before.margined))
+    margined = within("margined", min(most, most_scenarios / inner))
+    # Under collateral, every path needs its margins.
+    return Sizes(margined if netting.margining else max(paths, margined), margined, inner)
 
 
-def _most_paths(netting: NettingSet, book: Book) -> int:
-    """The most paths of one scrambling, a power of two."""
-    reads = len(book.times.times) * (len(book.scenarios.coordinates) + 3 * len(book.tracked) + 8)
-    most = min(_MOST_PATHS, _MOST_SAMPLES / len(netting.dates), _MOST_READS / reads) / _SCRAMBLINGS
-    return max(1 << int(most).bit_length() >> 1, _FIRST_PATHS)
+def _wanted(netting: NettingSet, found: dict[str, Quantity], accuracy: float, sizes: Sizes) -> Sizes:
+    """The sizes that should reach the accuracy, if sampling errors fall like the root of the paths."""
+    factors = {False: 1, True: 1}
+    missing = {name: each for name, each in found.items() if each.excess(accuracy) > 1}
+    for name, each in missing.items():
+        if (excess := each.excess(accuracy, "sampling")) > _LARGE_SHARE:
+            is_margined = name in OF_MARGIN or bool(netting.margin and netting.margining)
+            factors[is_margined] = max(factors[is_margined], 1 << math.ceil(math.log2(max(2, 2 * excess**2))))
+    is_biased = any(each.excess(accuracy, "inner scenarios") > _LARGE_SHARE for each in missing.values())
+    return Sizes(sizes.paths * factors[False], sizes.margined * factors[True], sizes.inner << is_biased)
+
+
+def _first_sizes(netting: NettingSet, book: Book) -> Sizes:
+    if netting.margin is None:
+        return Sizes(_FIRST_PATHS, 0, 0)
+    paths = _FIRST_MARGINED if netting.margining else _FIRST_PATHS
+    return Sizes(paths, _FIRST_MARGINED, least_inner_count(netting.margin, book))
+
+
+def _book(netting: NettingSet, solved: list[Solved], level: int) -> Book:
+    times = Times(netting, level)
+    return Book(netting, solved, times, Scenarios(netting, times))
 
 
 def estimate(netting: NettingSet, accuracy: float, seed: int) -> NettingEstimate:
-    """Refine the times and add paths, until every error is within `accuracy` of its quantity's peak."""
+    """Refine until every error is within `accuracy` of its quantity's peak, or nothing more can be afforded."""
     solved = list(counted(parallel_map(_solved, netting.positions), len(netting.positions), "trades"))
-    level, paths, book, attempt = 0, _FIRST_PATHS, None, 0
+    level, attempt, book = 0, 0, _book(netting, solved, 0)
+    sizes = _first_sizes(netting, book)
     while True:
-        if book is None:
-            times = Times(netting, level)
-            book = Book(netting, solved, times, Scenarios(netting, times))
-        run = functools.partial(Exposures(netting, book).sums, paths=paths)
-        seeds = [[seed, attempt, k] for k in range(_SCRAMBLINGS)]
-        sums = list(counted(parallel_map(run, seeds), _SCRAMBLINGS, f"{_SCRAMBLINGS * paths:,} paths"))
-        quantities, attempt = _quantities(netting, sums), attempt + 1
-        whole, sampling, time = (_excess(quantities, part, accuracy) for part in ("error", "sampling", "time"))
-        refines = time > 1 / 3 and level < _FINEST_LEVEL and 2 * len(book.times.times) <= MAX_TIMES
-        most = _most_paths(netting, book)
-        if whole <= 1 or not (refines or (paths < most and sampling > 1 / 3)):
+        run = functools.partial(Exposures(netting, book).sums, sizes=sizes)
+        seeds = [[seed, attempt, k] for k in range(SCRAMBLINGS)]
+        sums = list(counted(parallel_map(run, seeds), SCRAMBLINGS, f"{SCRAMBLINGS * sizes.paths:,} paths"))
+        found, attempt = quantities(netting, sums, sizes), attempt + 1
+        missed = {name: each for name, each in found.items() if each.excess(accuracy) > 1}
+        refines = any(each.excess(accuracy, "time") > _LARGE_SHARE for each in missed.values())
+        if refines := refines and level < _FINEST_LEVEL and 2 * len(book.times.times) <= MAX_TIMES:
+            level, book = level + 1, _book(netting, solved, level + 1)
+        before, sizes = sizes, _affordable(netting, book, _wanted(netting, found, accuracy, sizes), sizes)
+        if sizes == before and not refines:
             break
-        if sampling > 1 / 3:
-            paths = max(paths, min(most, paths << math.ceil(math.log2(max(2, 2 * sampling**2)))))
-        if refines:
-            level, book = level + 1, None
-    missed = [name for name, each in quantities.items() if _excess({name: each}, "error", accuracy) > 1]
-    cause = max(("sampling", "revaluation", "time"), key=lambda part: _excess(quantities, part, accuracy))
+    causes = [
+        f"{name} missed it, mostly by the error of {max(each.parts, key=functools.partial(each.excess, accuracy))}"
+        for name, each in missed.items()
+    ]
     beyond = sum(each.beyond for each in sums)
     note = f"values were extrapolated beyond {WIDEST_SCORE} deviations on {beyond} of the paths; errors include that"
+    diagnostics = {"paths": SCRAMBLINGS * sizes.paths, "steps": len(book.times.times) - 1}
     return NettingEstimate(
         today=np.array(list(map(_today, netting.positions, solved))),
-        quantities={name: (each.value, each.error) for name, each in quantities.items()},
-        shortfall=f"{', '.join(missed)} missed it, mostly by the error of {cause}" if missed else "",
-        diagnostics={"paths": _SCRAMBLINGS * paths, "steps": len(book.times.times) - 1},
+        quantities={name: (each.value, each.error) for name, each in found.items()},
+        shortfall="; ".join(causes),
+        diagnostics=diagnostics | ({"inner": sizes.inner} if netting.margin else {}),
         notes=(note,) if beyond else (),
     )

@@ -45,7 +45,7 @@ class Scenarios:
         self._roots, variances = list(map(_root, covariances)), [np.zeros(count)]
         for decay, covariance in zip(self._decays, covariances, strict=True):
             variances.append(decay**2 * variances[-1] + covariance.diagonal())
-        self._deviations = np.sqrt(variances)
+        self._covariances, self._deviations = covariances, np.sqrt(variances)
 
     def _entries(self, vector: Node, t: Array) -> Array:
         return np.array([evaluate(component(vector, k), t=t) + 0 * t for k in self.coordinates])
@@ -61,6 +61,14 @@ class Scenarios:
         row = self.coordinates.index(coordinate)
         moves = self._means[places, row] + self._deviations[places, row] * scores
         return self._start[coordinate] * np.exp(moves) if self._is_price else self._start[coordinate] + moves
+
+    def transition(self, start: int, end: int) -> tuple[Array, Array]:
+        """The scores at `end` are a vector times those at `start`, plus a matrix times normals. Returns both."""
+        covariance = np.zeros(self._covariances.shape[1:])
+        for decay, added in zip(self._decays[start:end], self._covariances[start:end], strict=True):
+            covariance = decay**2 * covariance + added
+        scales = np.where(self._deviations[end] > 0, self._deviations[end], 1.0)
+        return self._decays[start:end].prod() * self._deviations[start] / scales, _root(covariance) / scales[:, None]
 
     def block_size(self) -> int:
         """A power of two of paths, whose normals take little memory."""

@@ -37,27 +37,41 @@ class Times:
     cells : for each time with a weight, the number of its cell.
     profile : the places of the profile's dates.
     lagged : for each place at which exposure is needed, that of the time a margin period earlier.
+    margined : for each place at which initial margin is needed, that of the end of its period.
     valued : the places at which the set is valued.
     """
 
     def __init__(self, netting: NettingSet, level: int) -> None:
         period = netting.margining.period if netting.margining else 0.0
         end = max(netting.horizon + period if netting.adjustments else 0.0, netting.dates[-1])
-        self.instant, self._end = _INSTANT * netting.horizon, end
+        ahead = netting.margin.period if netting.margin else 0.0
+        self.instant, self._end = _INSTANT * netting.horizon, end + ahead
         formulas = [netting.rate, *netting.intensities.values(), *(each.rate for each in netting.adjustments.values())]
         formulas += [netting.dynamics.drift, *netting.dynamics.noise_formulas()]
-        self.breaks = surveyed_times(formulas, netting.dynamics, end) if end else np.zeros(0)
+        self.breaks = surveyed_times(formulas, netting.dynamics, self._end) if self._end else np.zeros(0)
         contracts = [each.contract for each in netting.positions]
         dates = np.concatenate([each.dates for each in contracts])
         midpoints, weights = np.zeros(0), np.zeros((2, 0))
         if end and (netting.adjustments or "x" in netting.rate.variables):
-            jumps = [*dates, *dates + period, period] if netting.adjustments else []
+            jumps = (
+                [*dates, *dates + period, *dates - ahead, *dates + period - ahead, period]
+                if netting.adjustments
+                else []
+            )
             graded = [*end / 2.0 ** np.arange(3, _HALVINGS + 1), *self._decay_times(netting)] if jumps else []
-            midpoints, weights = _midpoints(self._distinct([0.0, end, *jumps, *graded, *self.breaks]), level)
+            edges = self._distinct(np.clip([0.0, end, *jumps, *graded, *self.breaks], 0, end))
+            midpoints, weights = _midpoints(edges, level)
         exposed = np.concatenate([netting.dates, midpoints if netting.adjustments else []])
         earlier = np.maximum(exposed - period, 0)
-        acting = [date for each in contracts if period or each.swap or each.can_end_early for date in each.dates]
-        self.times = self._distinct([0.0, *midpoints, *exposed, *earlier, *acting])
+        margined = np.zeros(0)
+        if netting.margin:
+            margined = np.append(
+                exposed if "mva" in netting.adjustments else netting.dates, earlier if netting.margining else []
+            )
+        acting = [
+            date for each in contracts if period or ahead or each.swap or each.can_end_early for date in each.dates
+        ]
+        self.times = self._distinct([0.0, *midpoints, *exposed, *earlier, *margined + ahead, *acting])
         if len(self.times) > MAX_TIMES:
             raise InputError(
                 f"the trades' dates need {len(self.times):,} times along each path, and at most {MAX_TIMES:,} are "
@@ -70,7 +84,8 @@ class Times:
         self.cells[self.places(midpoints)] = np.arange(len(midpoints)) // 3
         self.profile = self.places(netting.dates)
         self.lagged = dict(zip(self.places(exposed).tolist(), self.places(earlier).tolist(), strict=True))
-        self.valued = np.union1d([*self.lagged], [*self.lagged.values()])
+        self.margined = dict(zip(self.places(margined).tolist(), self.places(margined + ahead).tolist(), strict=True))
+        self.valued = np.unique([*self.lagged, *self.lagged.values(), *self.margined.values()])
 
     def _decay_times(self, netting: NettingSet) -> Array:
         edges = np.union1d(np.linspace(0, self._end, 1025), self.breaks)

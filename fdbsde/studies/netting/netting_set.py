@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...errors import InputError
+from ...errors import InputError, require_choice
 from ...formulas import tree
 from ...formulas.scope import Scope
 from ...formulas.tree import Array, Node
@@ -22,7 +22,10 @@ MAX_TRADES, MAX_PROFILE_DATES = 10_000, 500
 
 
 class Adjustment(NamedTuple):
-    """The integral of `rate` times the discounted exposure while both survive: ours for `side` 0, and theirs for 1."""
+    """The integral of `rate` times a discounted amount while both survive.
+
+    For `side` 0 that is our exposure, for 1 theirs, and for 2 the initial margin that we post.
+    """
 
     side: int
     rate: Node
@@ -31,6 +34,12 @@ class Adjustment(NamedTuple):
 class Margining(NamedTuple):
     threshold: float
     period: float
+
+
+class MarginRule(NamedTuple):
+    level: float
+    period: float
+    is_shortfall: bool
 
 
 class NettingSet(NamedTuple):
@@ -52,6 +61,7 @@ class NettingSet(NamedTuple):
     dates: Array
     quantile: float
     margining: Margining | None
+    margin: MarginRule | None
     intensities: dict[str, Node]
     adjustments: dict[str, Adjustment]
 
@@ -70,14 +80,25 @@ def netting_set(portfolio: Portfolio) -> NettingSet:
     margining = None
     if stated := portfolio.collateral:
         threshold = scope.number("collateral.threshold", stated.threshold, minimum=0)
-        period = scope.number("collateral.margin_period", stated.margin_period, minimum=0)
-        if period > 1:
-            raise InputError(f"collateral.margin_period = {period:g} is in years; ten trading days are 0.04")
-        margining = Margining(threshold, period)
+        margining = Margining(threshold, _period(scope, "collateral.margin_period", stated.margin_period, 0))
+    margin = None
+    if rule := portfolio.initial_margin:
+        require_choice("initial_margin.measure", rule.measure, ["value-at-risk", "expected-shortfall"])
+        level = scope.number("initial_margin.level", rule.level, 0.5, 0.999)
+        period = _period(scope, "initial_margin.period", rule.period, 1e-5)
+        margin = MarginRule(level, period, rule.measure == "expected-shortfall")
     quantile = scope.number("exposure.quantile", portfolio.exposure.quantile, 0.5, 0.999)
     reversion = getattr(scope.rates, "speed", 0.0)
     dates, credit = _profile_dates(portfolio, scope), _adjustments(portfolio, scope)
-    return NettingSet(market.dynamics, reversion, market.rate, positions, horizon, dates, quantile, margining, *credit)
+    return NettingSet(
+        market.dynamics, reversion, market.rate, positions, horizon, dates, quantile, margining, margin, *credit
+    )
+
+
+def _period(scope: Scope, key: str, value: object, least: float) -> float:
+    if (period := scope.number(key, value, minimum=least)) > 1:
+        raise InputError(f"{key} = {period:g} is in years; ten trading days are 0.04")
+    return period
 
 
 def _positions(portfolio: Portfolio, market: Market) -> list[Position]:
@@ -126,6 +147,8 @@ def _adjustments(portfolio: Portfolio, scope: Scope) -> tuple[dict[str, Node], d
     spreads = portfolio.funding or FundingSpreads()
     found["fca"] = Adjustment(0, rate("funding.borrow", spreads.borrow))
     found["fba"] = Adjustment(1, rate("funding.lend", spreads.lend))
+    if portfolio.initial_margin:
+        found["mva"] = Adjustment(2, rate("initial_margin.spread", portfolio.initial_margin.spread))
     return intensities, {name: each for name, each in found.items() if not _is_zero(each.rate)}
 
 

@@ -26,7 +26,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _ACCURACY = 0.01
-_PROFILES, _ADJUSTMENTS = ("epe", "ene", "pfe"), ("cva", "dva", "fca", "fba")
+_PROFILES, _ADJUSTMENTS = ("epe", "ene", "pfe", "initial_margin"), ("cva", "dva", "fca", "fba", "mva")
 _MOST_TRADES_SHOWN = 12
 
 
@@ -50,8 +50,10 @@ class Xva:
     Attributes
     ----------
     value : today's value of the set, without adjustments.
-    cva, dva, fca, fba : the adjustments for their default, for ours, and for the cost and the benefit of funding.
+    cva, dva, fca, fba, mva : the adjustments for their default, for ours, for the cost and the benefit of funding, and
+        for the cost of initial margin.
     epe, ene, pfe : by `times`, the discounted means of the exposure and of the negative one, and its quantile.
+    initial_margin : by `times`, the mean that we post.
     trades : for each trade, its `name`, its `value` and `error` today, and the `method` that valued it.
     status : {"success", "missed"}
         Whether the accuracy was reached.
@@ -64,11 +66,13 @@ class Xva:
     dva: Mapping[str, float]
     fca: Mapping[str, float]
     fba: Mapping[str, float]
+    mva: Mapping[str, float]
     times: Array
     quantile: float
     epe: Mapping[str, Array]
     ene: Mapping[str, Array]
     pfe: Mapping[str, Array]
+    initial_margin: Mapping[str, Array]
     trades: list[dict[str, Any]]
     status: Status
     settings: Mapping[str, Any]
@@ -80,12 +84,16 @@ class Xva:
         """The fields as plain JSON types."""
         return {name: plain(value) for name, value in vars(self).items() if name != "portfolio"}
 
+    @property
+    def _profiles(self) -> tuple[str, ...]:
+        return _PROFILES if self.portfolio.initial_margin else _PROFILES[:-1]
+
     def _columns(self, by: str) -> dict[str, Any]:
         require_choice("by", by, ["date", "trade"])
         if by == "trade":
             return {key: [each[key] for each in self.trades] for key in self.trades[0]}
         columns = {"t": self.times.tolist()}
-        for name in _PROFILES:
+        for name in self._profiles:
             found = getattr(self, name)
             columns |= {name: found["value"].tolist(), f"{name}_error": found["error"].tolist()}
         return columns
@@ -108,7 +116,9 @@ class Xva:
         from ...output.plotting import plot_exposure
 
         labels = "expected exposure", "expected negative exposure", f"{100 * self.quantile:g}% quantile, not discounted"
-        profiles = {label: getattr(self, name) for name, label in zip(_PROFILES, labels, strict=True)}
+        profiles = {
+            label: getattr(self, name) for name, label in zip(self._profiles, [*labels, "initial margin"], strict=False)
+        }
         return plot_exposure(self.portfolio.title or "Exposure", self.times, profiles, path)
 
     def __repr__(self) -> str:
@@ -118,7 +128,7 @@ class Xva:
         figures = {name: getattr(self, name) for name in ("value", *_ADJUSTMENTS)}
         rows = [(name, text.with_error(**each)) for name, each in figures.items() if name == "value" or each["error"]]
         profile = [["t", *(f"{t:.4g}" for t in self.times)]]
-        profile += [[name, *map(text.with_error, *getattr(self, name).values())] for name in _PROFILES]
+        profile += [[name, *map(text.with_error, *getattr(self, name).values())] for name in self._profiles]
         listed = self.trades[:_MOST_TRADES_SHOWN]
         trades = [
             ["trade", *(text.printable(each["name"]) for each in listed)],
@@ -156,6 +166,7 @@ def xva(portfolio: Portfolio, *, accuracy: float | None = None, seed: int | None
     started, netting = time.perf_counter(), netting_set(portfolio)
     found: NettingEstimate = own_module("mc.netting").estimate(netting, aim, seed)
     figures: dict[str, Any] = {name: {"value": 0.0, "error": 0.0} for name in _ADJUSTMENTS}
+    figures["initial_margin"] = {"value": 0 * netting.dates, "error": 0 * netting.dates}
     for name, (value, error) in found.quantities.items():
         kind = np.asarray if name in _PROFILES else float
         figures[name] = {"value": kind(value), "error": kind(error)}

@@ -10,10 +10,23 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.integrate import quad
 from scipy.special import gammainc
-from scipy.stats import norm
+from scipy.stats import ncx2, norm
 
 import fdbsde
-from fdbsde import Barrier, Cancel, Collateral, Credit, Event, Exercise, Exposure, Portfolio, Swap, Trade, xva
+from fdbsde import (
+    Barrier,
+    Cancel,
+    Collateral,
+    Credit,
+    Event,
+    Exercise,
+    Exposure,
+    InitialMargin,
+    Portfolio,
+    Swap,
+    Trade,
+    xva,
+)
 from validation import netting
 
 SHARE = fdbsde.BlackScholes(spot=100, drift=0.05, volatility=0.3)
@@ -122,6 +135,36 @@ def test_an_intensity_that_changes_much_within_a_step():
     source = fdbsde.Problem(model=fdbsde.Brownian(), maturity=30, terminal=0, driver="0.5*x**2*(max(x, 0) - y)")
     result = on_a_motion(Trade(maturity=30, terminal="x"), credit=Credit(their_intensity="0.5*x**2", their_recovery=0))
     assert abs(result.cva["value"] - fdbsde.solve(source, "fd").value) <= result.cva["error"] < 0.0075
+
+
+def test_initial_margin_covers_all_but_the_tail_of_the_margin_period():
+    terms = {"collateral": Collateral(threshold=0, margin_period=0.04)}
+    margin = InitialMargin(level=0.9, period=0.04)
+    result = on_a_motion(Trade(maturity=2, terminal="x"), dates=[1], initial_margin=margin, **terms)
+    score = norm.ppf(0.9)
+    assert_covers(result.initial_margin, 0.2 * score)
+    assert_covers(result.epe, 0.2 * (norm.pdf(score) - 0.1 * score))
+
+
+def test_initial_margin_adds_payments_back_and_ends_with_its_trade():
+    margin = InitialMargin(level=0.9, period=0.25, measure="expected-shortfall", spread=0.01)
+    trade = Trade(maturity=1, terminal="x", events=[Event([0.6], pays=7)])
+    result = on_a_motion(trade, dates=[0.5, 0.91, 1], initial_margin=margin)
+    shortfall = norm.pdf(norm.ppf(0.9)) / 0.1
+    assert_covers(result.initial_margin, shortfall * np.array([0.5, 0.3, 0]))
+    assert_covers(result.mva, 0.01 * shortfall * (0.75 * 0.5 + 2 / 3 * 0.25**1.5))
+
+
+def test_initial_margin_is_that_of_the_trades_that_are_left_on_each_path():
+    margin = InitialMargin(level=0.9, period=0.04)
+    gone = Trade(maturity=2, terminal="x**2", barrier=Barrier(upper=0, dates=[1]))
+    result = on_a_motion(gone, dates=[1], initial_margin=margin)
+
+    def posted(x):
+        """The value falls by x^2 + 0.04 less the square of the next state."""
+        return (x**2 + 0.04 - 0.04 * ncx2.ppf(0.1, 1, x**2 / 0.04)) * norm.pdf(x)
+
+    assert_covers(result.initial_margin, quad(posted, -8, 0)[0])
 
 
 @pytest.mark.slow

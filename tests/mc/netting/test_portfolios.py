@@ -86,7 +86,7 @@ PLAIN = trade('terminal = "x[0]"')
         (trade('terminal = 1, barrier = { on = "x[0]", lower = 90, dates = 2, kind = "in" }'), "", "cannot knock in"),
         (trade('terminal = 0, exercise = { dates = 2, into = "b" }'), "", "names no equation"),
         (trade('terminal = 0, driver = "norm(z)"'), "", "may read its hedge only in one dimension"),
-        (PLAIN + "initial_margin = { level = 0.99, period = 0.04 }", "", r"does not take \[initial_margin\]"),
+        (PLAIN + "initial_margin = { level = 0.99, period = 10 }", "", "initial_margin.period = 10 is in years"),
         (PLAIN + "collateral = { threshold = 0, margin_period = 0, minimum_transfer = 1 }", "", "minimum_transfer"),
         (PLAIN + "credit = { their_intensity = 0.1, their_recovery = 40 }", "", "must lie between 0 and 1"),
         (PLAIN + "credit = { their_intensity = 0, their_recovery = 0, our_intensity = 0.1 }", "", "our_recovery"),
