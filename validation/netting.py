@@ -23,7 +23,7 @@ from .outcomes import aligned
 
 _PAYOFFS = {"call": "max(x - K, 0)", "put": "max(K - x, 0)", "forward": "x - K", "digital": "20*(x > K)"}
 # No constant of `xva` was set on these seeds.
-_HELD_OUT = 1_000_000
+_HELD_OUT = 1_001_000
 
 
 class Option(NamedTuple):

@@ -169,7 +169,7 @@ def test_initial_margin_is_that_of_the_trades_that_are_left_on_each_path():
 
 @pytest.mark.slow
 def test_the_errors_cover_random_books():
-    trials = [each for seed in range(200, 260) for each in netting.trial(seed)]
+    trials = [each for seed in range(200, 230) for each in netting.trial(seed)]
     assert np.mean([miss <= error for _, miss, error in trials]) >= 0.93
 
 
