@@ -22,6 +22,8 @@ from .book import Book, BookOnPaths
 _SHARING_PATHS = 16
 # The fewest inner scenarios beyond the level, and for each normal that a scenario takes.
 _IN_TAIL, _PER_NORMAL = 8, 8
+# With this, one normal reaches the edge of the tables, and the weights of many have a mean square under 2.7.
+_WIDENING = 0.7
 
 
 class Margins(NamedTuple):
@@ -44,17 +46,18 @@ def least_inner_count(rule: MarginRule, book: Book) -> int:
     return 1 << math.ceil(math.log2(max(_IN_TAIL / (1 - rule.level), _PER_NORMAL * normals, 256)))
 
 
-def _inner_normals(random: np.random.Generator, size: int, count: int) -> Array:
-    """Normals (size, count) in two halves. Each is stratified and antithetic, and has the exact covariance."""
-    pairs, halves = count // 4, []
+def _inner_normals(random: np.random.Generator, size: int, count: int) -> tuple[Array, Array]:
+    """Normals (size, count) in two stratified and antithetic halves, and their likelihood ratios (count,).
+
+    They are drawn wider than their law, so that a rare large loss is met and counts in the expected shortfall.
+    """
+    pairs, halves, width = count // 4, [], 1 + _WIDENING / math.sqrt(size)
     for _ in range(2):
         strata = random.permuted(np.tile(np.arange(pairs), (size, 1)), axis=1)
-        drawn = -ndtri((strata + 1 - random.random(strata.shape)) / (2 * pairs))
-        drawn *= random.choice([-1, 1], drawn.shape)
-        variances, axes = np.linalg.eigh(drawn @ drawn.T / pairs)
-        drawn = axes / np.sqrt(variances) @ axes.T @ drawn
+        drawn = ndtri((strata + 1 - random.random(strata.shape)) / (2 * pairs)) * random.choice([-1, 1], strata.shape)
         halves += [drawn, -drawn]
-    return np.hstack(halves)
+    drawn = np.hstack(halves)
+    return width * drawn, np.exp(size * math.log(width) - (width**2 - 1) / 2 * (drawn**2).sum(axis=0))
 
 
 class InnerScenarios:
@@ -72,31 +75,44 @@ class InnerScenarios:
         steps = [(end, scenarios.transition(start, end)) for start, end in itertools.pairwise(stops)]
         for first in range(0, len(value), _SHARING_PATHS):
             mine = slice(first, min(first + _SHARING_PATHS, len(value)))
-            normals = _inner_normals(self._random, len(steps) * len(scores), self._count)
+            normals, ratios = _inner_normals(self._random, len(steps) * len(scores), self._count)
             inner, moved = outer.branched(mine, self._count), scores[:, mine, None]
             for (end, (kept, root)), drawn in zip(steps, np.split(normals, len(steps)), strict=True):
                 moved = kept[:, None, None] * moved + (root @ drawn)[:, None]
                 inner.advance(end, moved.reshape(len(scores), -1))
             later, later_error = inner.value()
             changes = (later + inner.paid).reshape(-1, self._count) - value[mine, None]
-            halves = zip(np.split(changes, 2, axis=1), np.split(normals, 2, axis=1), strict=True)
-            sides = np.stack([self._both_sides(changes, normals), *itertools.starmap(self._both_sides, halves)], axis=1)
+            halves = zip(np.split(changes, 2, axis=1), np.split(normals, 2, axis=1), np.split(ratios, 2), strict=True)
+            sides = np.stack(
+                [self._both_sides(changes, normals, ratios), *itertools.starmap(self._both_sides, halves)], axis=1
+            )
             errors = error[mine] + (later_error + inner.paid_error).reshape(-1, self._count).mean(axis=1)
             found.append((*sides, errors))
         return Margins(*(np.concatenate(each, axis=-1) for each in zip(*found, strict=True)))
 
-    def _both_sides(self, changes: Array, normals: Array) -> Array:
+    def _both_sides(self, changes: Array, normals: Array, ratios: Array) -> Array:
         """The measure (2, n) of the rise and of the fall, from the changes (n, m) under some normals."""
-        loadings = changes @ normals.T / normals.shape[1]
+        weights = ratios / len(ratios)
+        weighted = normals * weights
+        loadings = np.linalg.solve(weighted @ normals.T, weighted @ changes.T).T
+        linear = loadings @ normals
+        order = linear.argsort(axis=1)
         # The normals are antithetic, so the linear part has one measure for both sides.
-        linear = self._measure(np.sort(loadings @ normals, axis=1))
-        control, ordered = self._normal_measure * np.linalg.norm(loadings, axis=1) - linear, np.sort(changes, axis=1)
-        return np.maximum([self._measure(ordered) + control, self._measure(-ordered[:, ::-1]) + control], 0)
+        control = self._normal_measure * np.linalg.norm(loadings, axis=1)
+        control -= self._measure(-np.take_along_axis(linear, order, axis=1), weights[order])
+        order = changes.argsort(axis=1)
+        ordered, weights = np.take_along_axis(changes, order, axis=1), weights[order]
+        sides = self._measure(ordered[:, ::-1], weights[:, ::-1]), self._measure(-ordered, weights)
+        return np.maximum(np.array(sides) + control, 0)
 
-    def _measure(self, ordered: Array) -> Array:
-        """The value at risk or the expected shortfall of each row of increasing losses."""
-        count = ordered.shape[1]
-        tail = count * (1 - self._rule.level)
-        ranks = np.arange(math.ceil(tail) + 1)
-        weights = (tail - ranks).clip(0, 1) / tail if self._rule.is_shortfall else (1 - abs(ranks + 0.5 - tail)).clip(0)
-        return ordered[:, count - 1 - ranks] @ weights
+    def _measure(self, losses: Array, weights: Array) -> Array:
+        """The value at risk or the expected shortfall of each row of decreasing losses, which have these weights."""
+        tail, above = 1 - self._rule.level, weights.cumsum(axis=1)
+        needed = min(int((above < tail).sum(axis=1).max()) + 2, losses.shape[1])
+        losses, weights, above = losses[:, :needed], weights[:, :needed], above[:, :needed]
+        if self._rule.is_shortfall:
+            return ((tail - above + weights).clip(0, weights) * losses).sum(axis=1) / tail
+        # The quantile is linear between the middles of the weights.
+        gaps = (weights[:, :-1] + weights[:, 1:]) / 2
+        passed = ((tail - above + weights / 2)[:, :-1] / gaps).clip(0, 1)
+        return losses[:, 0] + (passed * np.diff(losses)).sum(axis=1)

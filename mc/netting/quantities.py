@@ -82,4 +82,8 @@ def quantities(netting: NettingSet, sums: list[Sums], sizes: Sizes) -> dict[str,
     for row, name in enumerate(netting.adjustments):
         paths = sizes.margined if name in OF_MARGIN else sizes.paths
         found[name] = _mean(adjustments[:, row], paths, cells[:, row].mean(axis=0))
-    return found
+    # The extrapolation of the inner scenarios can take these below 0.
+    return found | {
+        name: found[name]._replace(value=found[name].value.clip(0))
+        for name in found.keys() & {"epe", "ene", "initial_margin"}
+    }

@@ -139,11 +139,11 @@ def test_an_intensity_that_changes_much_within_a_step():
 
 def test_initial_margin_covers_all_but_the_tail_of_the_margin_period():
     terms = {"collateral": Collateral(threshold=0, margin_period=0.04)}
-    margin = InitialMargin(level=0.9, period=0.04)
+    margin = InitialMargin(level=0.6, period=0.04)
     result = on_a_motion(Trade(maturity=2, terminal="x"), dates=[1], initial_margin=margin, **terms)
-    score = norm.ppf(0.9)
+    score = norm.ppf(0.6)
     assert_covers(result.initial_margin, 0.2 * score)
-    assert_covers(result.epe, 0.2 * (norm.pdf(score) - 0.1 * score))
+    assert_covers(result.epe, 0.2 * (norm.pdf(score) - 0.4 * score))
 
 
 def test_initial_margin_adds_payments_back_and_ends_with_its_trade():
@@ -165,6 +165,12 @@ def test_initial_margin_is_that_of_the_trades_that_are_left_on_each_path():
         return (x**2 + 0.04 - 0.04 * ncx2.ppf(0.1, 1, x**2 / 0.04)) * norm.pdf(x)
 
     assert_covers(result.initial_margin, quad(posted, -8, 0)[0])
+
+
+def test_a_rare_large_loss_counts_in_the_expected_shortfall():
+    margin = InitialMargin(level=0.99, period=1, measure="expected-shortfall")
+    result = on_a_motion(Trade(maturity=1, terminal="x - 300*(x < -4.3)"), dates=[0], initial_margin=margin)
+    assert_covers(result.initial_margin, norm.pdf(norm.ppf(0.99)) / 0.01 + 99 * 300 * norm.cdf(-4.3))
 
 
 @pytest.mark.slow
