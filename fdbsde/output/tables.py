@@ -1,4 +1,4 @@
-"""Tables as CSV."""
+"""Tables as CSV, or as data frames."""
 
 from __future__ import annotations
 
@@ -6,9 +6,10 @@ import csv
 import io
 import os
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Any
 
+from ..errors import InputError
 from .files import write_whole
 
 _NUMBER = re.compile(r"[+-]?\d*\.?\d+(e[+-]?\d+)?")
@@ -19,6 +20,15 @@ def _cell(value: Any) -> Any:
     if isinstance(value, str) and value.lstrip().startswith(tuple("=+-@")) and not _NUMBER.fullmatch(value):
         return f"'{value}"
     return None if value != value else value
+
+
+def data_frame(columns: Mapping[Any, Any], index: Any = None) -> Any:
+    """Some columns as a pandas DataFrame."""
+    try:
+        import pandas
+    except ImportError:
+        raise InputError("to_frame needs pandas; install it, or use to_csv") from None
+    return pandas.DataFrame(columns, index=index)
 
 
 def csv_text(rows: Iterable[Iterable[Any]], path: str | os.PathLike[str] | None = None) -> str:

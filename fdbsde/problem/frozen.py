@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from types import FunctionType
 from typing import Any, Self
 
 import numpy as np
 
-from ..errors import InputError, suggestion
+from ..errors import InputError, shown, suggestion
 from ..formulas.calendar import python_dates
 
 _SEQUENCE_TYPES = (list, tuple)
@@ -35,6 +35,12 @@ class Frozen:
             if value is not None:
                 object.__setattr__(self, name, freeze(value))
 
+    def _require_kinds(self, *kinds: tuple[str, Any, str]) -> None:
+        """Refuse a key that holds another class than it should. Each entry is a key, its class, and that in words."""
+        for key, kind, wanted in kinds:
+            if not isinstance(getattr(self, key), kind):
+                raise InputError(f"{key} = {shown(getattr(self, key))} must be {wanted}")
+
     @classmethod
     def from_keys(cls, where: str, keys: Mapping[str, Any]) -> Self:
         """Build an instance from a user's keys. Errors for unknown or missing keys name the table as `where`."""
@@ -47,6 +53,13 @@ class Frozen:
             if field.name not in keys and field.default is field.default_factory is dataclasses.MISSING:
                 raise InputError(f"{where} needs the key {field.name!r}; add it")
         return cls(**keys)
+
+
+def require_entries(key: str, entries: Iterable[Any], kind: type) -> None:
+    """Refuse a list or a table with an entry of another class."""
+    for entry in entries:
+        if not isinstance(entry, kind):
+            raise InputError(f"{key} holds {shown(entry)}; each entry must be of the class {kind.__name__}")
 
 
 def stated_values(part: Any) -> Iterator[Any]:

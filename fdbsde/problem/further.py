@@ -6,12 +6,12 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from ..errors import InputError, require_choice, shown
+from ..errors import InputError, require_choice
 from .barrier import Barrier
 from .cancel import Cancel
 from .events import Event
 from .exercise import Exercise
-from .frozen import Frozen
+from .frozen import Frozen, require_entries
 from .schedule import Term
 from .swap import Swap
 
@@ -56,25 +56,22 @@ class FurtherEquation(Frozen):
     def __post_init__(self) -> None:
         super().__post_init__()
         require_choice("side", self.side, ["seller", "buyer"])
-        for key, kind, wanted in (
+        self._require_kinds(
             ("exercise", Exercise | None, 'an Exercise, such as Exercise("american")'),
             ("cancel", Cancel | None, 'a Cancel, such as Cancel("american", 110)'),
             ("barrier", Barrier | None, "a Barrier, such as Barrier(lower=90)"),
             ("events", tuple, "a list of events, such as [Event([0.5], pays=2)]"),
             ("swap", Swap | None, "a Swap, such as Swap(fixed=0.03, dates=[0, 1, 2])"),
             ("follows", str | None, "the name of an equation, in quotes"),
-        ):
-            if not isinstance(getattr(self, key), kind):
-                raise InputError(f"{key} = {shown(getattr(self, key))} must be {wanted}")
+        )
         if (self.terminal is None) == (self.swap is None):
             raise InputError("the table needs the key 'terminal', or else swap; give one of them")
         if self.swap and (self.driver not in (0, None) or self.maturity is not None or self.side != "seller"):
             raise InputError("swap has its own driver, side and maturity; drop them, and receive by a quantity below 0")
         if self.swap and self.barrier and self.barrier.kind == "in":
             raise InputError("a swap cannot knock in; let another equation knock out, with the swap as its rebate")
+        require_entries("events", self.events, Event)
         for event in self.events:
-            if not isinstance(event, Event):
-                raise InputError(f"events holds {shown(event)}; each entry must be of the class Event")
             if event.state is not None or event.switches:
                 raise InputError(
                     "its events may only pay; put state, modes and choose in the problem's own events, which move the "

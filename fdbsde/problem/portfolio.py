@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
 from ..errors import InputError, UnsupportedError, shown
 from ..formulas.calendar import DAY_COUNTS
 from .curves import Curve
-from .frozen import Frozen, freeze
+from .frozen import Frozen, freeze, require_entries
 from .further import FurtherEquation
 from .models import Model
 
@@ -125,7 +125,7 @@ class Portfolio(Frozen):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        kinds: Sequence[tuple[str, Any, str]] = (
+        self._require_kinds(
             ("model", Model, "a model, such as BlackScholes(spot=100, volatility=0.2)"),
             ("exposure", Exposure, "an Exposure, such as Exposure(dates=[1, 2])"),
             ("collateral", Collateral | None, "a Collateral, such as Collateral(threshold=0, margin_period=0.04)"),
@@ -139,14 +139,9 @@ class Portfolio(Frozen):
             ("title", str, "text in quotes"),
             *((key, Mapping, "a table of names") for key in ("trades", "equations", "curves", "parameters")),
         )
-        for key, kind, wanted in kinds:
-            if not isinstance(getattr(self, key), kind):
-                raise InputError(f"{key} = {shown(getattr(self, key))} must be {wanted}")
         for key, each in (("trades", Trade), ("equations", Trade), ("curves", Curve)):
             object.__setattr__(self, key, dict(getattr(self, key)))
-            for entry in getattr(self, key).values():
-                if not isinstance(entry, each):
-                    raise InputError(f"{key} holds {shown(entry)}; each entry must be of the class {each.__name__}")
+            require_entries(key, getattr(self, key).values(), each)
         object.__setattr__(self, "parameters", {name: freeze(value) for name, value in self.parameters.items()})
         for name in self.curves.keys() & self.parameters.keys():
             raise InputError(f"{name!r} names both a curve and a parameter; rename one")

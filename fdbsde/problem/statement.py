@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 from types import MappingProxyType
 from typing import Any
 
-from ..errors import InputError, require_choice, shown, suggestion
+from ..errors import InputError, require_choice, suggestion
 from ..formulas.calendar import DAY_COUNTS
 from ..formulas.optimum import control
 from ..runtime.pickling import Portable
@@ -24,7 +24,7 @@ from .drivers import Driver, Margin
 from .equation import Equation
 from .events import Event
 from .exercise import Exercise
-from .frozen import Frozen, freeze, stated_values, with_captured_values
+from .frozen import Frozen, freeze, require_entries, stated_values, with_captured_values
 from .further import FurtherEquation
 from .jumps import Jumps
 from .margin import with_margin
@@ -108,7 +108,7 @@ class Problem(Frozen):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        for key, kind, wanted in (
+        self._require_kinds(
             ("model", Model, "a model, such as BlackScholes(spot=100, volatility=0.2)"),
             ("exercise", Exercise | None, 'an Exercise, such as Exercise("american")'),
             ("events", tuple, "a list of events, such as [Event([0.5], pays=2)]"),
@@ -121,13 +121,9 @@ class Problem(Frozen):
             ("curves", Mapping, "a table of names and curves"),
             ("parameters", Mapping, "a table of names and values"),
             ("title", str, "text in quotes"),
-        ):
-            if not isinstance(getattr(self, key), kind):
-                raise InputError(f"{key} = {shown(getattr(self, key))} must be {wanted}")
+        )
         for key, each in (("events", Event), ("curves", Curve), ("modes", Mode), ("equations", FurtherEquation)):
-            for entry in self.events if key == "events" else getattr(self, key).values():
-                if not isinstance(entry, each):
-                    raise InputError(f"{key} holds {shown(entry)}; each entry must be of the class {each.__name__}")
+            require_entries(key, self.events if key == "events" else getattr(self, key).values(), each)
         for name in self.curves.keys() & self.parameters.keys():
             raise InputError(f"{name!r} names both a curve and a parameter; rename one")
         for name in (self.control.variables.keys() if self.control else set()) & {*self.parameters, *self.curves}:

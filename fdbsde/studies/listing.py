@@ -11,10 +11,9 @@ from typing import Any, ClassVar
 import numpy as np
 from numpy.typing import NDArray
 
-from ..errors import InputError
 from ..formulas.tree import Array
 from ..output import text
-from ..output.tables import csv_text
+from ..output.tables import csv_text, data_frame
 from ..problem.statement import Problem
 from ..solving.solution import plain
 from .columns import Columns
@@ -74,13 +73,9 @@ class Listing:
 
     def to_frame(self) -> Any:
         """The input and the results as a pandas DataFrame, with the index that the input had."""
-        try:
-            import pandas
-        except ImportError:
-            raise InputError("to_frame needs pandas; install it, or use to_csv") from None
         columns = self._all_columns()
         readable = {name: each.astype(object) if each.dtype.kind == "T" else each for name, each in columns.items()}
-        return pandas.DataFrame(readable, index=self._input.index)
+        return data_frame(readable, index=self._input.index)
 
     def to_dict(self) -> dict[str, Any]:
         """The fields as plain JSON types, with None for what is not a finite number."""

@@ -117,7 +117,7 @@ class BookOnPaths:
         return self._scenarios.states(contract.coordinate, self._place, self._scores[contract.coordinate])[None]
 
     def _own_dates(self, dates: list[float]) -> list[float]:
-        """Those of some increasing dates that are now, latest first."""
+        """The dates in an increasing list that fall on the paths' current time, latest first."""
         return np.array(dates)[self._times.places(dates) == self._place][::-1].tolist()
 
     def _pay(self, contract: Contract) -> Array | float:

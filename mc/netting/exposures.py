@@ -98,8 +98,7 @@ class Exposures:
     def __init__(self, netting: NettingSet, book: Book) -> None:
         self._netting, self._book, start = netting, book, netting.dynamics.start
         self._decays = [Decay(each, start, book.times) for each in (netting.rate, *netting.intensities.values())]
-        rates = [netting.rate, *netting.intensities.values(), *(each.rate for each in netting.adjustments.values())]
-        self._reads_state = any("x" in each.variables for each in rates)
+        self._reads_state = any("x" in each.variables for each in netting.rates)
 
     def sums(self, seed: list[int], sizes: Sizes) -> Sums:
         """The means over one scrambling of Sobol points. The margined paths are the first."""

@@ -28,8 +28,7 @@ class Scenarios:
     def __init__(self, netting: NettingSet, times: Times) -> None:
         dynamics, self._times = netting.dynamics, times.times
         self.dimension = len(dynamics.start)
-        rates = [netting.rate, *netting.intensities.values(), *(each.rate for each in netting.adjustments.values())]
-        read = entries_read("x", [unroll(each, self.dimension) for each in rates])
+        read = entries_read("x", [unroll(each, self.dimension) for each in netting.rates])
         self.coordinates = sorted({*read, *(each.contract.coordinate for each in netting.positions)})
         self._start, self._is_price = dynamics.start, dynamics.logarithmic[0]
         self._decays = np.exp(-netting.reversion * np.diff(self._times))

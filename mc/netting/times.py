@@ -46,8 +46,7 @@ class Times:
         end = max(netting.horizon + period if netting.adjustments else 0.0, netting.dates[-1])
         ahead = netting.margin.period if netting.margin else 0.0
         self.instant, self._end = _INSTANT * netting.horizon, end + ahead
-        formulas = [netting.rate, *netting.intensities.values(), *(each.rate for each in netting.adjustments.values())]
-        formulas += [netting.dynamics.drift, *netting.dynamics.noise_formulas()]
+        formulas = [*netting.rates, netting.dynamics.drift, *netting.dynamics.noise_formulas()]
         self.breaks = surveyed_times(formulas, netting.dynamics, self._end) if self._end else np.zeros(0)
         contracts = [each.contract for each in netting.positions]
         dates = np.concatenate([each.dates for each in contracts])

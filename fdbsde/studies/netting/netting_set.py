@@ -65,6 +65,11 @@ class NettingSet(NamedTuple):
     intensities: dict[str, Node]
     adjustments: dict[str, Adjustment]
 
+    @property
+    def rates(self) -> list[Node]:
+        """The rate that discounts, the intensities, and the rate of each adjustment."""
+        return [self.rate, *self.intensities.values(), *(each.rate for each in self.adjustments.values())]
+
 
 def netting_set(portfolio: Portfolio) -> NettingSet:
     market = Market(portfolio, scope_of(portfolio, {}, maturity=1.0))

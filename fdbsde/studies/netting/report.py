@@ -14,7 +14,7 @@ import numpy as np
 from ...errors import InputError, ToleranceError, require_choice, shown
 from ...formulas.tree import Array
 from ...output import text
-from ...output.tables import csv_text
+from ...output.tables import csv_text, data_frame
 from ...problem.portfolio import Portfolio
 from ...runtime.packages import own_module
 from ...solving.method import checked_count, checked_number, chosen_seed
@@ -105,11 +105,7 @@ class Xva:
 
     def to_frame(self, by: str = "date") -> Any:
         """The table of `to_csv` as a pandas DataFrame."""
-        try:
-            import pandas
-        except ImportError:
-            raise InputError("to_frame needs pandas; install it, or use to_csv") from None
-        return pandas.DataFrame(self._columns(by))
+        return data_frame(self._columns(by))
 
     def plot(self, path: str | os.PathLike[str] | None = None) -> Figure:
         """Draw the profiles with their errors. Returns the matplotlib figure, and saves it if given a path."""

@@ -13,10 +13,8 @@ from ....formulas import tree
 from ....formulas.calculus import derivative, substitute
 from ....formulas.roots import precision
 from ....formulas.tree import Array, Node, evaluate
-from ....runtime.jit import kernel
-from ...line.dated import cubic_weights
+from ...line.dated import interpolation_weights
 from ...line.mesh import LineMesh
-from ...line.sampling import MeshNodes
 from ...pde import Pde
 from ...updates import Update
 from .directions import Direction, tangent
@@ -34,17 +32,6 @@ class _Reading(NamedTuple):
     def transposed(self, adjoint: Array, n: int) -> Array:
         shares = self.weights * adjoint[:, None]
         return np.bincount(self.nodes.ravel(), shares.ravel(), n).astype(float, copy=False)
-
-
-@kernel
-def _cubics(mesh: MeshNodes, x: Array) -> tuple[NDArray[np.int64], Array]:
-    """The fields of the `_Reading` at some states."""
-    read, weights = np.zeros((len(x), 4), dtype=np.int64), np.zeros((len(x), 4))
-    for k in range(len(x)):
-        left, count = cubic_weights(mesh, x[k], weights[k])
-        for j in range(count):
-            read[k, j] = left + j
-    return read, weights
 
 
 def _composed(updates: Sequence[Update]) -> Node:
@@ -99,7 +86,7 @@ class Dates:
     def start(self, mesh: LineMesh, u: Array, nudge: float) -> tuple[Array, Array]:
         """The adjoint of u just after t = 0, and the masses at t = 0."""
         x = self._pde.equation.dynamics.start[:1].copy()
-        reading = _Reading(*_cubics(mesh.compiled, x))
+        reading = _Reading(*interpolation_weights(mesh.compiled, x))
         partials = self._start.at(0.0, x, reading.of(u) + nudge, smooth=False)
         return reading.transposed(partials[0], len(u)), partials[1:, 0]
 
@@ -151,7 +138,7 @@ def _transposed(group: _Linearised, mesh: LineMesh, t: float, u: Array, adjoint:
     for x, share in _sides(mesh, states) if group.jumps else [(states, np.ones(1))]:
         reading = None
         if group.state:
-            reading = _Reading(*_cubics(mesh.compiled, evaluate(group.state, t=t, x=x[None]) + 0 * x))
+            reading = _Reading(*interpolation_weights(mesh.compiled, evaluate(group.state, t=t, x=x[None]) + 0 * x))
         weighted = group.at(t, x, reading.of(u) if reading else u, smooth=True) * (share * adjoint)
         of_values += reading.transposed(weighted[0], len(u)) if reading else weighted[0]
         masses += weighted[1:].sum(axis=1)
