@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import contextlib
 import os
 import tomllib
 from collections.abc import Sequence
@@ -42,6 +43,21 @@ exit status:
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
         raise InputError(f"{message}; see `{self.prog} --help`")
+
+
+def _count_or_dates(text: str) -> int | list[float | str]:
+    """Parse a count, or a list with commas. An entry that is not a number stays text, for the problem to read."""
+    with contextlib.suppress(ValueError):
+        return int(text)
+    entries: list[float | str] = []
+    for entry in text.strip().removeprefix("[").removesuffix("]").removesuffix(",").split(","):
+        if not entry.strip():
+            raise argparse.ArgumentTypeError(f"{shown(text)} has an empty entry")
+        try:
+            entries.append(float(entry))
+        except ValueError:
+            entries.append(entry.strip())
+    return entries
 
 
 def command_parser() -> argparse.ArgumentParser:
@@ -101,7 +117,12 @@ def command_parser() -> argparse.ArgumentParser:
         help="the margin period of risk (default: 0.04, or a tenth of the maturity if less)",
     )
     risks.add_argument(
-        "--dates", type=int, default=16, metavar="N", help="how many, equally spaced from 0 (default: 16)"
+        "--dates",
+        type=_count_or_dates,
+        default=16,
+        metavar="N|LIST",
+        help="how many, equally spaced from 0 (default: 16); or times or calendar dates, as in 0.25,0.5,1. "
+        "For the one time 2, write 2.0",
     )
     risks.add_argument("--functional", metavar="FORMULA", help="a cost of t, x, y and z, to integrate until maturity")
     _add_option_argument(risks)

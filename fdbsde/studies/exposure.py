@@ -2,17 +2,20 @@
 
 from __future__ import annotations
 
+import numbers
 import os
-from collections.abc import Mapping
-from dataclasses import dataclass, field
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..errors import InputError
+from ..errors import InputError, shown
 from ..formulas.tree import Array
 from ..output.tables import csv_text
 from ..output.text import printable, side_by_side, with_errors
+from ..problem.equation import Equation
+from ..problem.schedule import read_dates
 from ..problem.statement import Problem
 from ..solving.dispatch import checked_request, choose
 from ..solving.method import checked_count, checked_number
@@ -22,6 +25,9 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _QUANTILES = (0.05, 0.5, 0.95)
+_MOST_DATES = 500
+# The shortest period, and the least time from a date to the next or to the maturity, as a share of the maturity.
+_SHORTEST = 1e-6
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -133,12 +139,36 @@ class Risk:
         return plot_risk(self.problem.title, profiles, path)
 
 
+def _listed_times(equation: Equation, dates: list[Any]) -> Array:
+    """The increasing times of a list of times or calendar dates. One that is listed twice counts once."""
+    if not 1 <= len(dates) <= _MOST_DATES:
+        raise InputError(f"dates lists {len(dates)} dates; give from 1 to {_MOST_DATES}")
+    # A scope records the dates that it reads, and these are not the contract's.
+    times, maturity = np.array(read_dates(equation.scope.rebound({}), "dates", dates)), equation.maturity
+    if maturity - times[-1] < _SHORTEST * maturity:
+        raise InputError(f"dates = {shown(dates)} must end before the maturity, {maturity:g}, when no risk is left")
+    for earlier in times[:-1][np.diff(times) < _SHORTEST * maturity][:1]:
+        raise InputError(f"dates has two times within {_SHORTEST * maturity:g} of each other at {earlier:g}; drop one")
+    return times
+
+
+def _read_times(equation: Equation, dates: Any) -> tuple[Array, int | list[float]]:
+    """The increasing times that `dates` asks for, and the plain count or list that asks for them again."""
+    if isinstance(dates, Collection) and not isinstance(dates, str | bytes | Mapping) and getattr(dates, "ndim", 1):
+        times = _listed_times(equation, list(dates))
+        return times, times.tolist()
+    if not isinstance(dates, numbers.Real) or dates % 1:
+        raise InputError(f"dates = {shown(dates)} must be a whole number of dates, or a list such as [0.5] for one")
+    count = checked_count("dates", dates, 1, _MOST_DATES)
+    return equation.maturity * np.arange(count) / count, count
+
+
 def risk(
     problem: Problem,
     *,
     level: float = 0.99,
     period: float | None = None,
-    dates: int = 16,
+    dates: int | Collection[Any] = 16,
     functional: Any = None,
     seed: int | None = None,
     **options: Any,
@@ -150,8 +180,9 @@ def risk(
     level : float, default 0.99
     period : float, optional
         The time over which a loss builds up. By default 0.04, some ten trading days, or a tenth of a short maturity.
-    dates : int, default 16
-        Equally spaced from 0, before maturity.
+    dates : int or list, default 16
+        A count of dates, equally spaced from 0. Or times from 0 to before the maturity, in any order, which may be
+        calendar dates if the problem has `today`.
     functional : formula of t, x, y and z, optional
         A cost that depends on the learned value, such as "0.02*max(y, 0)" for a credit charge.
     seed, **options
@@ -162,6 +193,8 @@ def risk(
     if (maturity := problem.equation.maturity) == 0:
         raise InputError("maturity = 0 leaves no time for risk; give a later one")
     level = checked_number("level", level, 0.5, 0.9999)
-    period = min(0.04, maturity / 10) if period is None else checked_number("period", period, maturity * 1e-6, 1e6)
+    period = min(0.04, maturity / 10) if period is None else checked_number("period", period, maturity * _SHORTEST, 1e6)
+    times, plain_dates = _read_times(problem.equation, dates)
     method: Any = choose(problem, "nested", options)[0]
-    return method.risk(problem, level, period, checked_count("dates", dates, 1, 500), functional, seed)
+    found: Risk = method.risk(problem, level, period, times, functional, seed)
+    return replace(found, settings={**found.settings, "dates": plain_dates})

@@ -6,6 +6,7 @@ import dataclasses
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
+from fdbsde.formulas import Array
 from fdbsde.problem import Problem, features
 from fdbsde.solving import Declaration, Defaults, Estimate, Goal, Support, chosen_seed, fully
 from fdbsde.studies import Risk
@@ -137,10 +138,10 @@ class Nested(NestedOptions):
         )
 
     def risk(
-        self, problem: Problem, level: float, period: float, dates: int, functional: Any, seed: int | None
+        self, problem: Problem, level: float, period: float, times: Array, functional: Any, seed: int | None
     ) -> Risk:
-        """What `fdbsde.risk` returns, once it has checked its arguments."""
-        return study(self, problem, RiskRequest(level, period, dates, functional, chosen_seed(seed)))
+        """What `fdbsde.risk` returns, once it has checked its arguments. The `times` increase."""
+        return study(self, problem, RiskRequest(level, period, times, functional, chosen_seed(seed)))
 
 
 def _diagnostics(plan: NestedPlan, outer: OuterPaths) -> dict[str, Any]:

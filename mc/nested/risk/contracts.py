@@ -47,10 +47,11 @@ class ContractStudy:
         real = Revaluation(self.fit.priced).real
         with np.errstate(over="ignore", invalid="ignore"):
             start = point_at(real, States.at_start(real.forward, count))
-            rows = [self._at_date(start.states, np.full(size, not self._ends_at_once()), index)]
+            begun = np.full(size, not self._ends_at_once())
+            rows = [self._at_date(start.states, begun, index)] if 0 in self.ends else []
             for paths in living_paths(real, start, max(self.ends), stream, 0):
                 if paths.point.states.step in self.ends:
-                    rows.append(self._at_date(paths.point.states, paths.going[:size], index))
+                    rows.append(self._at_date(paths.point.states, begun & paths.going[:size], index))
         return Profiles(*map(np.array, zip(*rows, strict=True)))
 
     def _ends_at_once(self) -> bool:

@@ -22,11 +22,11 @@ _SAME_TIME = 1e-9
 
 
 class RiskRequest(NamedTuple):
-    """The arguments of `fdbsde.risk`, with the seed chosen."""
+    """The arguments of `fdbsde.risk`, with the seed chosen, and the `dates` as increasing times."""
 
     level: float
     period: float
-    dates: int
+    dates: Array
     functional: Any
     seed: int
 

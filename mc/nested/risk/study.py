@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 
@@ -34,6 +35,8 @@ from .revaluation import FitRecipe, PooledFit
 _SCENARIOS, _LEAST_INNER = 256, 2048
 # Empirical: with events or a barrier, the default steps and inner paths, and the outer paths of a group.
 _CONTRACT_STEPS, _CONTRACT_INNER, _CONTRACT_GROUP = 32, 256, 32
+# Listed dates get steps at least as short as those of the default count of dates.
+_LISTED_STEPS = 16
 # Empirical: the level of the fit that such scenarios share, and how many fits are averaged into it.
 _FIT_LEVEL, _FITS = 2, 4
 # A group has at most this many outer paths times the tail's probability, which limits the losses that it holds at once.
@@ -107,6 +110,12 @@ class LocalStudy:
         found.losses[stopped[:, 0]] = 0
 
 
+def _divided(times: Array, longest: float) -> Array:
+    """The grid with each step cut into equal ones, of at most the `longest` length."""
+    steps = [np.linspace(a, b, math.ceil((b - a) / longest), endpoint=False) for a, b in pairwise(times)]
+    return np.concatenate([*steps, times[-1:]])
+
+
 def _grid(equation: Equation, steps: int | None, starts: Array, period: float) -> tuple[Array, dict[int, int]]:
     """The `times` and the `ends` of a `LocalStudy`, for periods from these starts."""
     simulation, maturity = equation.derived(Simulation), equation.maturity
@@ -116,24 +125,28 @@ def _grid(equation: Equation, steps: int | None, starts: Array, period: float) -
         usual = max(_CONTRACT_STEPS, simulation.periods, simulation.stable_steps)
         others = simulation.times(steps or usual, graded=True, least=1)
     times = merged(np.union1d(equation.schedule.dates, [0.0, maturity]), [*starts, *finishes, *others])
+    is_a_count = np.array_equal(starts, maturity * np.arange(len(starts)) / len(starts))
+    if not (is_a_count or steps or simulation.events or simulation.exact_in_time):
+        # Listed dates can leave long gaps, and the bias cannot see the error of the scenarios' own steps.
+        times = _divided(times, maturity / max(_LISTED_STEPS, simulation.stable_steps))
     if len(times) > MOST_STEPS:
-        raise InputError(f"dates = {len(starts)} makes {len(times)} times, over {MOST_STEPS}; use fewer")
+        raise InputError(f"these {len(starts)} dates make {len(times)} times, over {MOST_STEPS}; use fewer")
     first, last = (np.abs(times[:, None] - each).argmin(axis=0).tolist() for each in (starts, finishes))
     return times, dict(zip(first, last, strict=True))
 
 
 def study(options: NestedOptions, problem: Problem, request: RiskRequest) -> Risk:
-    """The exposure and its tail at equally spaced dates from 0."""
+    """The exposure and its tail at the dates of the request."""
     equation, d, paths = problem.equation, problem.dimension, options.paths or _SCENARIOS
     if request.functional is not None and (equation.payoff is not None or options.horizon or equation.readings):
         raise UnsupportedError("functional needs a problem without early exercise or exogenous margin, and no horizon")
     has_events = equation.derived(Simulation).events is not None
     if request.functional is not None and has_events:
         raise UnsupportedError("functional needs a problem without events or a barrier")
-    starts = equation.maturity * np.arange(request.dates) / request.dates
+    starts = request.dates
     times, ends = _grid(equation, options.steps, starts, request.period)
     # d + 4 doubles for each path and date, held twice while the groups are joined.
-    if memory_shortage := shortage(16.0 * paths * request.dates * (d + 4)):
+    if memory_shortage := shortage(16.0 * paths * len(starts) * (d + 4)):
         raise UnsupportedError(f"keeping {paths} scenarios {memory_shortage}; use fewer paths")
     prepared: LocalStudy | ContractStudy
     if has_events:
