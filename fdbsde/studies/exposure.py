@@ -48,8 +48,8 @@ class Risk:
     bias : mapping of str to ndarray, shape (times,)
         For "value", "exposure", "value_at_risk", "initial_margin" and any "functional": how far its mean over the
         scenarios can be from that of exact revaluation, at about 95%. Add the `sampling_error` for the whole error.
-        It is NaN where it was not estimated.
-    notes : why a bias was not estimated, unless `estimate_error` was false.
+        It is NaN where it was not estimated, or is withheld.
+    notes : why a bias is NaN, unless `estimate_error` was false.
     settings : `risk(problem, **settings)` repeats the run.
     """
 
@@ -154,7 +154,8 @@ def _listed_times(equation: Equation, dates: list[Any]) -> Array:
 
 def _read_times(equation: Equation, dates: Any) -> tuple[Array, int | list[float]]:
     """The increasing times that `dates` asks for, and the plain count or list that asks for them again."""
-    if isinstance(dates, Collection) and not isinstance(dates, str | bytes | Mapping) and getattr(dates, "ndim", 1):
+    dates = dates.tolist() if isinstance(dates, np.ndarray) and not dates.ndim else dates
+    if isinstance(dates, Collection) and not isinstance(dates, str | bytes | Mapping):
         times = _listed_times(equation, list(dates))
         return times, times.tolist()
     if not isinstance(dates, numbers.Real) or dates % 1:
