@@ -54,12 +54,16 @@ class _Composition(NamedTuple):
 
 
 class PilotPaths(NamedTuple):
-    """States (d, n), which are `alive`, what they have `received`, and what would be `due` but for the barrier."""
+    """States (d, n), which are `alive`, what they have `received`, and what would be `due` but for the barrier.
+
+    `arrived` are the states before the events of this time.
+    """
 
     x: Array
     alive: NDArray[np.bool_]
     received: Array
     due: Array
+    arrived: Array
 
 
 def has_contract(equation: Equation) -> bool:
@@ -191,10 +195,11 @@ class Events:
         states, alive = States.at_start(forward, count), np.ones(count, dtype=bool)
         received, due = np.zeros(count), np.zeros(count)
         ahead = deque(date for date in self.dates if date > 0)
-        yield PilotPaths(states.x, alive, received, due)
+        yield PilotPaths(states.x, alive, received, due, states.x)
         for step in range(1, len(forward.times)):
             states = States(forward, step, states.moved(drawn(stream, 0, step - 1, d, count)))
             states = after_jumps(self._equation, states, stream)
+            arrived = states.x
             while ahead and ahead[0] <= states.t:
                 after = self.settle(ahead.popleft(), states.x)
                 received = received + alive * np.where(after.open, after.paid, after.forced)
@@ -203,7 +208,7 @@ class Events:
                 touched = alive & ~self.inside(states.t, states.x)
                 received, alive = received.copy(), alive & ~touched
                 received[touched] += self.rebate(states.t, states.x[:, touched])
-            yield PilotPaths(states.x, alive, received, due)
+            yield PilotPaths(states.x, alive, received, due, arrived)
 
     def pilot_end(self, forward: ForwardScheme, stream: Stream) -> PilotPaths:
         return deque(self.pilot(forward, stream), maxlen=1)[0]

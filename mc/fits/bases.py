@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from itertools import combinations_with_replacement, islice
 from typing import NamedTuple
 
@@ -56,12 +56,12 @@ def _are_functions_of(first: Array, others: Array) -> NDArray[np.bool_]:
     return (others - (powers @ weights).T).std(axis=1) < _ON_CURVE * others.std(axis=1)
 
 
-def _frame(values: Array, order: int, cells: int, extras: int) -> Array:
+def _frame(values: Array, order: int, cells: int, exempt: int) -> Array:
     """One time's `Fit.frames` (3, features), from a sample of the features (features, n).
 
     The first feature becomes u = (feature - CENTRE) SCALE, which runs from 0 to `cells`. Each other becomes (feature -
     CENTRE - SLOPE u) SCALE: its residual from a line in u, over that residual's deviation. A SCALE of 0 switches a
-    feature off.
+    feature off, as it does one that is a function of the first and is not among the last `exempt`.
     """
     frame = np.zeros((3, len(values)))
     low, high = np.quantile(values[0], [_OUTSIDE, 1 - _OUTSIDE])
@@ -77,9 +77,8 @@ def _frame(values: Array, order: int, cells: int, extras: int) -> Array:
     # A feature that has nearly become a function of the first is not blown up, or its gradient would be.
     residual_deviation = np.maximum(residual_deviation, others.std(axis=1) / 2)
     usable = residual_deviation > 1e-10 * np.abs(values[1:]).max(axis=1)
-    # Extras are exempt, since they add functions of the first feature that splines lack: a kink, or a price's growth.
-    if order > CONSTANT and len(others) > extras:
-        usable[: len(others) - extras] &= ~_are_functions_of(centred, others[: len(others) - extras])
+    if order > CONSTANT and len(others) > exempt:
+        usable[: len(others) - exempt] &= ~_are_functions_of(centred, others[: len(others) - exempt])
     frame[SCALE, 1:] = 1 / np.where(usable, residual_deviation, np.inf)
     return frame
 
@@ -87,15 +86,25 @@ def _frame(values: Array, order: int, cells: int, extras: int) -> Array:
 class Features:
     """Compiled features with their gradients: the first carries the splines, and the `extras` enter only linearly.
 
+    Extras may add functions of the first feature that splines lack: a kink, or a price's growth. The `linear` ones are
+    further coordinates instead, and are switched off like main features at a time when they are such a function.
+
     A barrier's `layer` is the last main feature: about the chance of passing the next date without a touch, which is 1
     far from the barrier and falls near it. Few sampled states may lie near it, so its frame is not taken from the
     sample. It is fixed as (layer - 1) `_LAYER_SCALE`, which vanishes where the barrier does not matter.
     """
 
-    def __init__(self, main: list[Node], extras: list[Node], equation: Equation, layer: Node | None = None) -> None:
+    def __init__(
+        self,
+        main: list[Node],
+        extras: list[Node],
+        equation: Equation,
+        layer: Node | None = None,
+        linear: Sequence[Node] = (),
+    ) -> None:
         main, self._layered = [*main, *filter(None, [layer])], layer is not None
-        self.main, self.extras = len(main), len(extras)
-        nodes = [*main, *extras]
+        self.main, self.extras, self._exempt = len(main), len(linear) + len(extras), len(extras)
+        nodes = [*main, *linear, *extras]
         outputs = [*nodes, *(gradient(node, equation.dimension) for node in nodes)]
         self._prices = all(equation.dynamics.logarithmic)
         self._formula = Formula(with_raw_states(outputs) if self._prices else outputs, equation.dimension)
@@ -137,7 +146,7 @@ class Features:
         frames = np.zeros((len(times), 3, count))
         for frame, t, x in zip(frames[1:], times[1:], islice(samples, 1, None), strict=True):
             values = self.plain(t, x, log_x=np.log(x) if self._prices else x)
-            frame[:] = _frame(finite_or_zero(values), order, cells, self.extras)
+            frame[:] = _frame(finite_or_zero(values), order, cells, self._exempt)
         if self._layered:
             frames[:, [CENTRE, SCALE, SLOPE], self.main - 1] = 1.0, _LAYER_SCALE, 0.0
         coefficients = np.zeros((len(times), (cells + order - 1) * len(terms) + self.extras))

@@ -9,10 +9,11 @@ They are chosen on a pilot, a sample of paths with what each ends up paying. `eq
 from __future__ import annotations
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
-from fdbsde.formulas import Node, evaluate, has_table, tree
+from fdbsde.formulas import Array, Node, evaluate, gradient, has_table, tree
 from fdbsde.problem import Equation
 
 from ..engine.sampling import FEATURE_PILOT, finite_or_zero, running_cost
@@ -28,13 +29,29 @@ _KINKS, _WITHOUT_GRADIENT = ("max", "min", "abs", "largest", "smallest"), (*tree
 _TENTHS, _FEATURES_AT, _PAID_AT = 10, 7, 8
 # A feature whose quartiles are closer than this share of its range is about constant between jumps.
 _LEAST_SPREAD = 1e-4
+# The most that discounting changes the logarithm of a pilot's outcome, so that a few paths cannot decide the ranking.
+_MOST_DISCOUNT = 2.0
 
 
 def _uses(formula: Node, operations: tuple[str, ...]) -> bool:
     return any(node.op in operations for node in formula.walk())
 
 
-def _pilot(equation: Equation) -> features.Pilot:
+class _Sample(NamedTuple):
+    """A pilot, and its `states` (d, n) from all times together."""
+
+    pilot: features.Pilot
+    states: Array
+
+
+def _relative_discount(equation: Equation, t: float, x: Array, length: float) -> Array:
+    """The growth over a `length` of time at the driver's slope in y, at the states (d, n), over its median."""
+    slope, zero = gradient(equation.with_own_readings(equation.driver), equation.dimension, "y"), np.zeros((len(x), 1))
+    rates = finite_or_zero(evaluate(slope, t=t, x=x, y=0.0, z=zero, grad=zero) + np.zeros(x.shape[1]))
+    return np.exp(np.clip((rates - np.median(rates)) * length, -_MOST_DISCOUNT, _MOST_DISCOUNT))
+
+
+def _sample(equation: Equation) -> _Sample:
     """The sample that ranks the features. Its seed is fixed, so that their choice belongs to the problem."""
     simulation, times = equation.derived(Simulation), equation.maturity * np.linspace(0, 1, _TENTHS + 1)
     forward = simulation.forward(simulation.equal_times(_TENTHS * math.ceil(simulation.stable_steps / _TENTHS)))
@@ -43,11 +60,25 @@ def _pilot(equation: Equation) -> features.Pilot:
     outcome = evaluate(equation.terminal, x=sample[-1]) + np.zeros(sample[-1].shape[1])
     if equation.payoff is not None:
         outcome = outcome + evaluate(equation.payoff, t=times[_PAID_AT], x=sample[_PAID_AT])
+    late, past = sample[_FEATURES_AT], np.zeros(len(outcome))
     if simulation.events:
-        paths = simulation.events.pilot_end(forward, FEATURE_PILOT)
-        outcome = paths.alive * outcome + paths.received
+        for step, paths in enumerate(simulation.events.pilot(forward, FEATURE_PILOT)):
+            # Just after an event, a fixing is a copy of what it fixes. And old fixings would explain past payments.
+            if simulation.events.moves and step < nearest_steps[_FEATURES_AT]:
+                past = paths.received
+            elif simulation.events.moves and step == nearest_steps[_FEATURES_AT]:
+                late = paths.arrived
+        outcome = paths.alive * outcome + paths.received - past
+    left = equation.maturity - times[_FEATURES_AT]
+    outcome = outcome * _relative_discount(equation, times[_PAID_AT], sample[_PAID_AT], left)
     outcome = finite_or_zero(outcome + running_cost(equation, times[_PAID_AT], sample[_PAID_AT]) * equation.maturity)
-    return features.Pilot(times[_FEATURES_AT], np.nan_to_num(sample[_FEATURES_AT]), np.nan_to_num(sample[-1]), outcome)
+    pilot = features.Pilot(times[_FEATURES_AT], np.nan_to_num(late), np.nan_to_num(sample[-1]), outcome)
+    share = len(outcome) // _TENTHS + 1
+    return _Sample(pilot, np.nan_to_num(np.hstack([x[:, :share] for x in sample[1:]])))
+
+
+def _pilot(equation: Equation) -> features.Pilot:
+    return equation.derived(_sample).pilot
 
 
 def _ranking(equation: Equation) -> features.Ranking:
@@ -78,8 +109,8 @@ def _compressed(feature: Node, pilot: features.Pilot) -> Node:
     return tree.apply("log", scaled + tree.apply("sqrt", scaled * scaled + 1))
 
 
-def _for_splines(equation: Equation, main: list[Node]) -> Features:
-    """The `main` features, with those of the exercise payoff and the barrier, and adapted to the tails of jumps."""
+def _for_splines(equation: Equation, main: list[Node], linear: list[Node]) -> Features:
+    """The given features, with those of the exercise payoff and the barrier, and adapted to the tails of jumps."""
     (first, *others), extras = main, _kinked_payoff(equation)
     if equation.jumps:
         upper_powers, _ = equation.derived(tail_powers)  # Payments grow like x_k^power as the price x_k rises.
@@ -87,18 +118,19 @@ def _for_splines(equation: Equation, main: list[Node]) -> Features:
             (price,) = first.args
             extras.append(price)  # Splines of its logarithm cannot grow so fast beyond their cells.
         first = _compressed(first, equation.derived(_pilot))  # Otherwise most paths would share one or two cells.
-    return Features([first, *others], extras, equation, layer=equation.derived(_barrier_feature))
+    return Features([first, *others], extras, equation, equation.derived(_barrier_feature), linear)
 
 
 def helpful(equation: Equation) -> Features:
     """The features that the pilot shows to help."""
     ranking = equation.derived(_ranking)
-    return _for_splines(equation, ranking.features[: ranking.helpful])
+    return _for_splines(equation, ranking.features[: ranking.helpful], [])
 
 
 def ranked(equation: Equation) -> Features:
-    """All the features that are no function of those before them."""
-    return _for_splines(equation, equation.derived(_ranking).features)
+    """All the features that are no function of those before them, and the coordinates that they leave out."""
+    pilot, states = equation.derived(_sample)
+    return _for_splines(equation, *features.completed(equation, pilot, equation.derived(_ranking).features, states))
 
 
 def network_inputs(equation: Equation) -> Features:

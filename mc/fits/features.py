@@ -11,7 +11,9 @@ import numpy as np
 from fdbsde.formulas import Array, Node, X, apply, depends_on, evaluate, is_linear_in_state, substitute, switches, tree
 from fdbsde.problem import Equation, GaussianDynamics, HestonDynamics
 
+from ..engine.sampling import finite_or_zero
 from ..engine.simulation import Simulation
+from .dependence import dependence, payoffs, reductions_in
 
 # Beyond these, a feature adds more noise than it explains.
 _MOST_OTHERS, _FEW_COORDINATES = 7, 6
@@ -21,6 +23,8 @@ _SIGNIFICANT = 12
 _REDUNDANT = 1e-3
 # Candidates for the first feature tie if they leave at most this many times the least unexplained variance.
 _NEAR_TIE = 1.03
+# The most coordinates that are added as linear terms, since the work of a fit grows with their square.
+_MOST_LINEAR = 24
 
 
 class Pilot(NamedTuple):
@@ -95,23 +99,16 @@ def linear_features(equation: Equation, pilot: Pilot) -> list[Node]:
     return [_best_direction(equation, pilot), *(tree.component(raw, k) for k in range(count))]
 
 
-def _payoffs(equation: Equation) -> list[Node]:
-    """The formulas of x that say what is paid."""
-    events = equation.derived(Simulation).events
-    return [equation.terminal, *filter(None, [equation.payoff]), *(events.formulas if events else [])]
-
-
 def _candidates(equation: Equation, pilot: Pilot) -> list[Node]:
     """Possible features: the formulas' reductions over x, such as sums and maxima, and the arguments of their kinks.
 
     A maximum or minimum gives its soft version and up to three order statistics. Without any reduction, the best linear
-    direction is added.
+    direction at maturity is added, unless the contract pays fixings: each of those has its own direction.
     """
     d, prices = equation.dimension, all(equation.dynamics.logarithmic)
-    roots = [*_payoffs(equation), equation.driver]
-    nodes = tree.walk(roots)
-    reductions = [node for node in nodes if node.op in tree.REDUCTIONS and node.variables - {"t"} == {"x"}]
-    if any(node.op == "call" for node in nodes):
+    roots = [*payoffs(equation), equation.driver]
+    reductions = reductions_in(roots)
+    if any(node.op == "call" for node in tree.walk(roots)):
         # A Python function cannot be read, so the commonest reductions are tried.
         reductions += [tree.reduce("sum", X), tree.reduce("sum", X**2)]
         reductions += [tree.reduce("largest", X), tree.reduce("smallest", X)]
@@ -124,7 +121,25 @@ def _candidates(equation: Equation, pilot: Pilot) -> list[Node]:
         else:
             candidates.append(apply("log", node) if prices and node.args[0] is X else node)
     candidates += [gap for gap in switches(roots, frozenset({"x", "t"})) if not gap.vector and "x" in gap.variables]
-    return [*candidates, _best_direction(equation, pilot)] if not reductions else candidates
+    return (
+        [*candidates, _best_direction(equation, pilot)] if not (reductions or _pays_fixings(equation)) else candidates
+    )
+
+
+def _pays_fixings(equation: Equation) -> bool:
+    """Whether events both move the state and pay amounts that depend on it."""
+    events = equation.derived(Simulation).events
+    return bool(events and events.moves and any("x" in each.variables for each in events.payments.values()))
+
+
+def _without_noise(equation: Equation, pilot: Pilot) -> list[Node]:
+    """The raw coordinates that have no noise on the pilot, such as fixings."""
+
+    def is_noise(entry: Node) -> bool:
+        return bool(entry.value if entry.constant else _values(entry, pilot.t, pilot.late).any())
+
+    rows = zip(equation.derived(coordinates), equation.dynamics.diffusion(), strict=True)
+    return [node for node, row in rows if not any(map(is_noise, row))]
 
 
 def _unexplained(target: Array, known: Sequence[Array]) -> float:
@@ -146,21 +161,24 @@ def coordinates(equation: Equation) -> list[Node]:
 
 
 def _useful_coordinates(equation: Equation, pilot: Pilot) -> list[Node]:
-    """All the raw coordinates if they are few and order statistics cannot replace them; else those read by index."""
-    each, events = coordinates(equation), equation.derived(Simulation).events
+    """All the raw coordinates if they are few and order statistics cannot replace them.
+
+    Otherwise those that reach the value by their index, and any few reductions through which the others move them.
+    """
+    each, reaching = equation.derived(coordinates), equation.derived(dependence)
     has_extremes = any(node.op in ("largest", "smallest") for node in equation.terminal.walk())
     if equation.dimension <= _FEW_COORDINATES and not (has_extremes and _exchangeable(pilot)):
         return each
-    nodes = tree.walk([equation.terminal, equation.driver, *(events.formulas if events else [])])
-    variables = {node.value for node in nodes if node.op == "variable"}
-    return [each[k] for k in sorted(index for name, index in variables if name == "x" and index is not None)]
+    reductions = reaching.reductions if len(reaching.reductions) <= _FEW_COORDINATES else []
+    return [*(each[k] for k in reaching.named), *reductions]
 
 
-def _forward_selection(values: dict[Node, Array], outcome: Array) -> Ranking:
+def _forward_selection(values: dict[Node, Array], outcome: Array, never_first: list[Node]) -> Ranking:
     """Rank features by their `values`: the best alone, those that then pass an F test, and the rest not redundant."""
-    misses = {node: _unexplained(outcome, [each]) for node, each in values.items()}
+    firsts = [node for node in values if node not in never_first] or list(values)
+    misses = {node: _unexplained(outcome, [values[node]]) for node in firsts}
     # Among near ties the first wins, which is the innermost in the formulas, and so the smoothest.
-    chosen = [next(node for node in values if misses[node] <= _NEAR_TIE * min(misses.values()) + 1e-12)]
+    chosen = [next(node for node in firsts if misses[node] <= _NEAR_TIE * min(misses.values()) + 1e-12)]
 
     def is_new(node: Node) -> bool:
         known = [values[each] for each in chosen]
@@ -196,7 +214,37 @@ def automatic(equation: Equation, pilot: Pilot) -> Ranking:
     candidates += _useful_coordinates(equation, pilot)
     values = {node: _values(node, pilot.t, pilot.late) for node in candidates}
     usable = {node: each for node, each in values.items() if np.isfinite(each).all() and np.ptp(each) > 0}
-    return _forward_selection(usable, pilot.outcome) if usable else Ranking(own[:1], helpful=1)
+    # A fixing matters for one period only, and splines of it would leave the hedge to the other features.
+    fixings = _without_noise(equation, pilot) if _pays_fixings(equation) else []
+    return _forward_selection(usable, pilot.outcome, never_first=fixings) if usable else Ranking(own[:1], helpful=1)
+
+
+def completed(equation: Equation, pilot: Pilot, main: list[Node], states: Array) -> tuple[list[Node], list[Node]]:
+    """Add the coordinates that reach the value and that the `main` features leave out. Returns the new main features,
+    and those for which they have no room, to enter linearly.
+
+    The pilot cannot judge this, since at its one time a coordinate may be constant, or a copy of another. So each
+    coordinate of the `states` (d, n), which are from all times, is shuffled by itself.
+    """
+    each, reaching, events = coordinates(equation), equation.derived(dependence), equation.derived(Simulation).events
+    if equation.dimension == 1 or is_closed(equation):
+        return main, []
+    # A reduction stands for its coordinates only if they move alike.
+    is_plain = isinstance(equation.dynamics, GaussianDynamics) and not (events and events.moves)
+    needs_all = reaching.on_all and not is_plain and not _exchangeable(pilot)
+    wanted = each if needs_all else [each[k] for k in reaching.named]
+    shuffled = np.random.default_rng(0).permuted(states, axis=1)[:, : len(pilot.outcome)]
+    known, missing = [finite_or_zero(_values(node, pilot.t, shuffled)) for node in main], []
+    for node in wanted:
+        values = finite_or_zero(_values(node, pilot.t, shuffled))
+        # If one combination of n independent coordinates is left out, the shares that are unexplained add up to 1.
+        if np.ptp(values) > 0 and _unexplained((values - values.mean()) / values.std(), known) > 0.5 / len(wanted):
+            missing.append(node)
+            known.append(values)
+        if len(missing) > _MOST_OTHERS + _MOST_LINEAR:
+            break
+    room = 1 + _MOST_OTHERS - len(main)
+    return [*main, *missing[:room]], missing[room:] if len(missing) <= room + _MOST_LINEAR else []
 
 
 def is_closed(equation: Equation) -> bool:
@@ -204,7 +252,7 @@ def is_closed(equation: Equation) -> bool:
     its hedge. That sum is then Markov, and further features could add only noise."""
     if (events := equation.derived(Simulation).events) and events.moves:
         return False
-    parts = tree.walk(_payoffs(equation), stop=lambda node: node.op == "sum")
+    parts = tree.walk(payoffs(equation), stop=lambda node: node.op == "sum")
     sums = [node for node in parts if "x" in node.variables and node.op in ("sum", "variable")]
     if not isinstance(equation.dynamics, GaussianDynamics) or len(sums) != 1 or sums[0].op != "sum":
         return False
