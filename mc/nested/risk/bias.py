@@ -34,6 +34,7 @@ from ..bias_control import bisected
 from ..scenarios import Scenarios
 from .profiles import Profiles, RiskRequest, merged, tail_of, tail_samples
 from .revaluation import FitRecipe, Revaluation, revaluing_fit
+from .unfitted import Pairs, Unfitted, unfitted
 
 # The steps that the rough revaluation adds to the study's.
 _STEPS = 16
@@ -42,7 +43,7 @@ _PATHS, _AUDITED = 4096, 32
 # In each audited scenario: the fewest losses, how many are revalued twice, and the paths that revalue the start.
 _LEAST_LOSSES, _POINTS, _START_PATHS = 2048, 72, 128
 # The levels of the random streams. Each use takes two, one for each revaluation.
-_VALUES, _INTEGRALS, _STARTS, _ENDS, _LOSSES, _BRIDGES = range(0, 12, 2)
+_VALUES, _INTEGRALS, _STARTS, _ENDS, _LOSSES, _BRIDGES, _PAIRS = range(0, 14, 2)
 # Noise of a given deviation raises an expected shortfall by no more than about this multiple of it.
 _MOST_SHIFT = 3.0
 # The indices of the fine and the rough revaluation, which may be the same one; and of the two measures of a tail.
@@ -59,6 +60,13 @@ class _Date(NamedTuple):
     found: Profiles
     raw: Array
     alive: NDArray[np.bool_]
+
+
+class _Row(NamedTuple):
+    """One date's `bias` by quantity, and any `unfitted` coordinates, for which that of the tails is withheld."""
+
+    bias: dict[str, float]
+    unfitted: tuple[int, ...] = ()
 
 
 def _noise(samples: Array) -> float:
@@ -110,10 +118,11 @@ class _BiasCheck:
         revaluation_bias = self._factor * abs(revalued[_FINE] - revalued[_ROUGH])
         return float(abs(found - revalued[_FINE]) + noise + revaluation_bias + rounding_allowance(found))
 
-    def at(self, date: _Date) -> dict[str, float]:
-        """The bias of each quantity on one date, by its name."""
+    def at(self, date: _Date) -> _Row:
+        """The bias of each quantity on one date."""
         with np.errstate(all="ignore"):
-            return self._of_values(date) | self._of_tails(date) | self._of_functional(date)
+            tails = self._of_tails(date)
+            return tails._replace(bias=self._of_values(date) | tails.bias | self._of_functional(date))
 
     def _of_values(self, date: _Date) -> dict[str, float]:
         """The biases of the mean value, and of the exposure, which is the mean of max(value, 0)."""
@@ -141,18 +150,22 @@ class _BiasCheck:
         means = np.mean(samples, axis=(1, 2))
         return {"functional": self._bias(date.found.functional.mean(), means, _noise(samples[_FINE]) / n)}
 
-    def _of_tails(self, date: _Date) -> dict[str, float]:
+    def _of_tails(self, date: _Date) -> _Row:
         """The biases of the mean value at risk and of the mean expected shortfall (the initial margin).
 
         Each is measured on a weighted sample of scenarios, plus an allowance for the fit's wrong ranking of losses.
         """
         if not (date.alive | date.found.alive).any():
-            return {"value_at_risk": 0.0, "initial_margin": 0.0}
+            return _Row({"value_at_risk": 0.0, "initial_margin": 0.0})
         chosen, weights = _audited(date, np.random.default_rng([self._request.seed, date.number]))
         measures, fit_variances = np.zeros((_AUDITED, len(self.revaluations), 2)), np.zeros(_AUDITED)
-        alive = date.alive[chosen]
+        alive, missed = date.alive[chosen], Unfitted(np.zeros(0))
         if alive.any():
-            measures[alive], fit_variances[alive] = self._tails(date, date.raw[:, chosen[alive]])
+            measures[alive], fit_variances[alive], pairs = self._tails(date, date.raw[:, chosen[alive]])
+            fine, stream = self.revaluations[_FINE], self.stream(_PAIRS, date.number)
+            missed = unfitted(fine, date.end, pairs, weights[alive], self._request.level, stream)
+        if missed.coordinates:
+            return _Row({"value_at_risk": math.nan, "initial_margin": math.nan}, missed.coordinates)
         # Ranking the losses by the fit lowers the tail by about as much as noise of the size of the fit's error would
         # raise it. For an exponential tail that is variance / (2 excess), with excess = shortfall - value at risk.
         variance = max(float(np.mean(weights * fit_variances)), 0.0)
@@ -160,6 +173,8 @@ class _BiasCheck:
         ranking_bias = _MOST_SHIFT * math.sqrt(variance)
         if excess > 0:
             ranking_bias = min(ranking_bias, variance / (2 * excess))
+        # That variance is noisy where the fit hedges poorly, and holds only near the fit's own tail.
+        ranking_bias = max(ranking_bias, float(weights[alive] @ missed.shift) / _AUDITED)
 
         def bias(by_study: Array, measure: int) -> float:
             # The study's own noise in the other scenarios is in the spread of these gaps.
@@ -167,21 +182,21 @@ class _BiasCheck:
             return self._bias(mean, mean + gaps.mean(axis=0), half_width(gaps[:, _FINE])) + ranking_bias
 
         at_risk, shortfall = date.found.value_at_risk, date.found.expected_shortfall
-        return {"value_at_risk": bias(at_risk, _AT_RISK), "initial_margin": bias(shortfall, _SHORTFALL)}
+        return _Row({"value_at_risk": bias(at_risk, _AT_RISK), "initial_margin": bias(shortfall, _SHORTFALL)})
 
-    def _tails(self, date: _Date, raw: Array) -> tuple[Array, Array]:
+    def _tails(self, date: _Date, raw: Array) -> tuple[Array, Array, list[Pairs]]:
         """Revalue the tail of the losses in n scenarios. The fit ranks new losses, and some of the worst are revalued.
 
-        Returns the value at risk and the expected shortfall (n, revaluations, 2), and the variance (n,) of the fit's
-        error among the losses near them. Each measure is the fit's own on the worth at the period's end, plus the mean
-        change on revaluing nearby ranks, less the revalued start.
+        Returns the value at risk and the expected shortfall (n, revaluations, 2), the variance (n,) of the fit's
+        error among the losses near them, and each scenario's unranked pairs. Each measure is the fit's own on the worth
+        at the period's end, plus the mean change on revaluing nearby ranks, less the revalued start.
         """
         fine, level, n = self.revaluations[_FINE], self._request.level, raw.shape[1]
         samples, stream = tail_samples(level, _LEAST_LOSSES), self.stream(_LOSSES, date.number)
         tail = round(samples * (1 - level))
         ranks = ((np.arange(_POINTS) + 0.5) / _POINTS * 1.5 * tail).astype(int)
         around_at_risk, in_tail = ranks >= tail / 2, ranks < tail
-        by_fit, ends, fits, going = np.zeros((n, 2)), [], [], []
+        by_fit, ends, fits, going, pairs = np.zeros((n, 2)), [], [], [], []
         for path in range(n):
             later = fine.ahead(date.start, date.end, raw[:, path], samples, stream, path * samples // BLOCK)
             worth = self._sign * later.worth
@@ -190,13 +205,14 @@ class _BiasCheck:
             ends.append(later.point.states.raw[:, points])
             fits.append(later.point.y[points])
             going.append(later.going[points])
+            pairs.append(Pairs.of(later))
         errors = self._errors_of_fit(date, np.hstack(ends), np.concatenate(fits), np.concatenate(going))
         changes = [errors[:, :, near].mean(axis=(2, 3)) for near in (around_at_risk, in_tail)]
         starts = self._sign * self._values(_STARTS, date, date.start, raw, _START_PATHS).mean(axis=2)
         measures = by_fit + np.stack(changes, axis=2) - starts[:, :, None]
         # The two samples at a point share the fit's error there, and not their noise.
         centred = errors[_FINE] - errors[_FINE].mean(axis=1, keepdims=True)
-        return measures.swapaxes(0, 1), centred.prod(axis=2).mean(axis=1)
+        return measures.swapaxes(0, 1), centred.prod(axis=2).mean(axis=1), pairs
 
     def _errors_of_fit(self, date: _Date, ends: Array, fits: Array, going: NDArray[np.bool_]) -> Array:
         """Two samples of the revalued loss less the fit's: (revaluations, scenarios, points at the period's end, 2)."""
@@ -204,6 +220,18 @@ class _BiasCheck:
         if going.any():
             errors[:, going] = self._sign * (self._values(_ENDS, date, date.end, ends[:, going], 2) - fits[going, None])
         return errors.reshape(len(errors), -1, _POINTS, 2)
+
+
+def _notes(rows: list[_Row]) -> tuple[str, ...]:
+    """Why the bias of the tails is withheld, if it is on any date."""
+    if not (withheld := [row.unfitted for row in rows if row.unfitted]):
+        return ()
+    names = ", ".join(f"x[{k}]" for k in sorted(set().union(*withheld)))
+    return (
+        f"the value at risk and the initial margin may be far too small on {len(withheld)} of {len(rows)} dates, and "
+        "their bias is withheld there: the fit that revalues the scenarios misses most of how the value moves "
+        f"with {names}",
+    )
 
 
 def estimated_bias(
@@ -227,11 +255,11 @@ def estimated_bias(
                 groups = [fine.unexercised(each, starts, audit.stream(_BRIDGES, k)) for k, each in enumerate(outer)]
                 alive = np.hstack(groups)[:, : alive.shape[1]]
 
-            def row(k: int) -> dict[str, float]:
+            def row(k: int) -> _Row:
                 profiles = Profiles(*(each[k] for each in found))
                 return audit.at(_Date(k, *periods[k], profiles, simulation.raw(profiles.states).T, alive[k]))
 
             rows = list(counted(parallel_map(row, range(len(periods))), len(periods), "bias"))
     except (InputError, SolverError, UnsupportedError) as error:
         return {}, (f"the bias is not estimated, since the fit that revalues the scenarios failed: {error}",)
-    return {name: np.array([row[name] for row in rows]) for name in rows[0]}, ()
+    return {name: np.array([row.bias[name] for row in rows]) for name in rows[0].bias}, _notes(rows)
