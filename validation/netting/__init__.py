@@ -18,8 +18,8 @@ from scipy.special import ndtr
 
 import fdbsde
 
-from .exact import Array
-from .outcomes import aligned
+from ..exact import Array
+from ..outcomes import aligned
 
 _PAYOFFS = {"call": "max(x - K, 0)", "put": "max(K - x, 0)", "forward": "x - K", "digital": "20*(x > K)"}
 # No constant of `xva` was set on these seeds.
