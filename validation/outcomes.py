@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import contextlib
 import dataclasses
 import math
-from collections.abc import Callable, Sequence
+import signal
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 from scipy.stats import binom
@@ -31,6 +33,23 @@ def aligned(rows: Sequence[Sequence[str]]) -> list[str]:
     """The lines of a table for a terminal."""
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     return ["  ".join(cell.rjust(width) for cell, width in zip(row, widths, strict=True)) for row in rows]
+
+
+@contextlib.contextmanager
+def time_limit(seconds: float) -> Iterator[None]:
+    """Raise TimeoutError after so much processor time."""
+
+    def give_up(*_: object) -> None:
+        raise TimeoutError(f"no answer in {seconds} s of processor time")
+
+    handler = signal.signal(signal.SIGPROF, give_up)
+    # The alarm repeats, since one that arrives inside a finalizer is lost.
+    signal.setitimer(signal.ITIMER_PROF, seconds, 1)
+    try:
+        yield
+    finally:
+        signal.setitimer(signal.ITIMER_PROF, 0)
+        signal.signal(signal.SIGPROF, handler)
 
 
 def attempt(problem: fdbsde.Problem, method: str, **options: Any) -> tuple[fdbsde.Solution | None, str]:

@@ -2,11 +2,9 @@
 
 from __future__ import annotations
 
-import contextlib
-import signal
 import statistics
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -14,7 +12,7 @@ import numpy as np
 from fdbsde.problem.component import MAIN
 from fdbsde.solving.method import method_class
 
-from ..outcomes import HEADER, Outcome, Tally, attempt
+from ..outcomes import HEADER, Outcome, Tally, attempt, time_limit
 from ..verdicts import needed_accuracy
 from .families import draw, family_of
 
@@ -77,21 +75,6 @@ class Trial(NamedTuple):
         return "; ".join(filter(None, faults))
 
 
-@contextlib.contextmanager
-def _time_limit() -> Iterator[None]:
-    def give_up(*_: object) -> None:
-        raise TimeoutError(f"no answer in {_MOST_SECONDS} s of processor time")
-
-    handler = signal.signal(signal.SIGPROF, give_up)
-    # The alarm repeats, since one that arrives inside a finalizer is lost.
-    signal.setitimer(signal.ITIMER_PROF, _MOST_SECONDS, 1)
-    try:
-        yield
-    finally:
-        signal.setitimer(signal.ITIMER_PROF, 0)
-        signal.signal(signal.SIGPROF, handler)
-
-
 def trial(seed: int, method: str, dimension: int | None = None) -> list[Trial]:
     """A trial for each equation, with `main` first. Half ask for the default accuracy, and half for a random one."""
     plan, random = PLANS[method], np.random.default_rng([seed, 1])
@@ -107,7 +90,7 @@ def trial(seed: int, method: str, dimension: int | None = None) -> list[Trial]:
         return [each._replace(refusal=refusal) for each in posed]
     started = time.process_time()
     try:
-        with _time_limit():
+        with time_limit(_MOST_SECONDS):
             solution, message = attempt(case.problem, method, tol=tol, seed=seed, budget=plan.budget)
     except Exception as raised:  # Whatever it is, the user got no answer.
         solution, message = None, f"{type(raised).__name__}: {raised}"
