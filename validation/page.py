@@ -36,6 +36,7 @@ HEADINGS = {
     "benchop": "BENCHOP (von Sydow et al., 2015)",
     "contracts": "Contracts, control and jumps",
     "systems": "Systems of equations",
+    "netting": "Netting sets",
     "greeks": "Greeks, sensitivities and the bias of risk",
 }
 _STYLE = """

@@ -27,7 +27,7 @@ from fdbsde import (
     Trade,
     xva,
 )
-from validation import netting
+from validation.netting.trials import trial
 
 SHARE = fdbsde.BlackScholes(spot=100, drift=0.05, volatility=0.3)
 RATES = {
@@ -175,8 +175,9 @@ def test_a_rare_large_loss_counts_in_the_expected_shortfall():
 
 @pytest.mark.slow
 def test_the_errors_cover_random_books():
-    trials = [each for seed in range(200, 230) for each in netting.trial(seed)]
-    assert np.mean([miss <= error for _, miss, error in trials]) >= 0.93
+    trials = [trial(family, seed) for family in ("options", "swaps") for seed in range(200, 210)]
+    assert not [each.message for each in trials if each.message]
+    assert np.mean([number.miss <= 1 for each in trials for number in each.numbers]) >= 0.93
 
 
 OPTIONS = st.builds(
