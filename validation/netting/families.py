@@ -40,6 +40,8 @@ FAMILIES: dict[str, Callable[[Generator, float], Book]] = {
 HELD_OUT = 1_001_000
 # A truth is found again on grids of this fineness. At second order its error is 1.3 times the change, and 2 is taken.
 _COARSE = 0.75
+# What both grids may miss alike, such as far tails, as a share of the largest exposure. For a profile it is 1e-6.
+_UNSEEN = {"value": 1e-8, "cva": 1e-7, "dva": 1e-7, "fca": 1e-8, "fba": 1e-8}
 
 
 class Case(NamedTuple):
@@ -104,7 +106,6 @@ def known(family: str, seed: int) -> tuple[Case, dict[str, Truth]]:
     for name in fine:
         if name.endswith(" by trade") == case.allocate:
             peak = peaks[name.removesuffix(" by trade")]
-            # Both grids leave out the same far tails, of which today's value needs less.
-            unseen = (1e-8 if name == "value" else 1e-6) * peak
+            unseen = _UNSEEN.get(name.removesuffix(" by trade"), 1e-6) * max(peak, exposure)
             found[name] = Truth(fine[name], 2 * abs(fine[name] - coarse[name]) + unseen, peak)
     return case, found

@@ -59,7 +59,8 @@ def draw_barrier(random: Generator, **keys: Any) -> tuple[fdbsde.Barrier, float]
     """A barrier above or below the spot, and its level."""
     side = str(random.choice(["lower", "upper"]))
     level = random.uniform(65, 84) if side == "lower" else random.uniform(120, 160)
-    return fdbsde.Barrier(**keys | {side: level}), level
+    keys[side] = level
+    return fdbsde.Barrier(**keys), level
 
 
 class Barriers(Options):
