@@ -133,6 +133,14 @@ def ranked(equation: Equation) -> Features:
     return _for_splines(equation, *features.completed(equation, pilot, equation.derived(_ranking).features, states))
 
 
+def with_local_moments(equation: Equation) -> Features:
+    """The `ranked` features, and the first one's local drift and variance, for a fit that is read as a value."""
+    known = equation.derived(_ranking).features
+    if _uses(known[0], ("call",)) or features.is_closed(equation):
+        return equation.derived(ranked)
+    return _for_splines(equation, [*known, *features.local_moments(equation, known, equation.derived(_pilot))])
+
+
 def network_inputs(equation: Equation) -> Features:
     """What a network sees beside the state: the features, and the payoffs whose gradients can enter z."""
     ranking = equation.derived(_ranking)

@@ -8,7 +8,19 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fdbsde.formulas import Array, Node, X, apply, depends_on, evaluate, is_linear_in_state, substitute, switches, tree
+from fdbsde.formulas import (
+    Array,
+    Node,
+    X,
+    apply,
+    depends_on,
+    evaluate,
+    gradient,
+    is_linear_in_state,
+    substitute,
+    switches,
+    tree,
+)
 from fdbsde.problem import Equation, GaussianDynamics, HestonDynamics
 
 from ..engine.sampling import finite_or_zero
@@ -25,6 +37,8 @@ _REDUNDANT = 1e-3
 _NEAR_TIE = 1.03
 # The most coordinates that are added as linear terms, since the work of a fit grows with their square.
 _MOST_LINEAR = 24
+# A feature that varies by less than this share of its size is a constant.
+_ROUNDING = 1e-9
 
 
 class Pilot(NamedTuple):
@@ -245,6 +259,36 @@ def completed(equation: Equation, pilot: Pilot, main: list[Node], states: Array)
             break
     room = 1 + _MOST_OTHERS - len(main)
     return [*main, *missing[:room]], missing[room:] if len(missing) <= room + _MOST_LINEAR else []
+
+
+def local_moments(equation: Equation, known: list[Node], pilot: Pilot) -> list[Node]:
+    """The parts of the first feature's local drift and variance that the `known` features do not explain.
+
+    Its later law depends on the rest of the state mostly through these, as a basket's does on which assets lead it.
+    The raw state's covariance is taken as one common factor plus a diagonal, so that their cost is linear in d.
+    """
+    prices = tree.number(np.array(equation.dynamics.logarithmic, dtype=float))
+    slope = gradient(known[0], equation.dimension) * (prices * X + (1 - prices))
+    simulation = equation.derived(Simulation)
+    moves = np.nan_to_num(simulation.raw(pilot.last.T) - simulation.raw(equation.dynamics.start), neginf=0.0)
+    drift, deviations = moves.mean(axis=0), moves.std(axis=0)
+    scores = (moves - drift) / np.where(deviations > 0, deviations, np.inf)
+    sizes, axes = np.linalg.eigh(scores.T @ scores / len(scores))
+    common = deviations * axes[:, -1] * math.sqrt(max(sizes[-1] - sizes[:-1].mean(), 0.0))
+
+    def total(weights: Array, vector: Node) -> Node:
+        return tree.reduce("sum", tree.number(weights) * vector)
+
+    own_variance = deviations**2 - common**2
+    candidates = [total(own_variance, slope * slope), *(total(each, slope) for each in (common, own_variance, drift))]
+    found, values = [], [_values(node, pilot.t, pilot.late) for node in known]
+    for node in candidates:
+        own = _values(node, pilot.t, pilot.late)
+        varies = np.isfinite(own).all() and np.ptp(own) > _ROUNDING * np.abs(own).max()
+        if varies and _unexplained(own, values) > _REDUNDANT:
+            found.append(node)
+            values.append(own)
+    return found
 
 
 def is_closed(equation: Equation) -> bool:
