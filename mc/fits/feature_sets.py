@@ -135,10 +135,11 @@ def ranked(equation: Equation) -> Features:
 
 def with_local_moments(equation: Equation) -> Features:
     """The `ranked` features, and the first one's local drift and variance, for a fit that is read as a value."""
-    known = equation.derived(_ranking).features
+    known, (pilot, states) = equation.derived(_ranking).features, equation.derived(_sample)
     if _uses(known[0], ("call",)) or features.is_closed(equation):
         return equation.derived(ranked)
-    return _for_splines(equation, [*known, *features.local_moments(equation, known, equation.derived(_pilot))])
+    main, linear = features.completed(equation, pilot, known, states)
+    return _for_splines(equation, [*main, *features.local_moments(equation, known, pilot)], linear)
 
 
 def network_inputs(equation: Equation) -> Features:
