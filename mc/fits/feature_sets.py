@@ -135,11 +135,12 @@ def ranked(equation: Equation) -> Features:
 
 def with_local_moments(equation: Equation) -> Features:
     """The `ranked` features, and the first one's local drift and variance, for a fit that is read as a value."""
-    known, (pilot, states) = equation.derived(_ranking).features, equation.derived(_sample)
+    known = equation.derived(_ranking).features
     if _uses(known[0], ("call",)) or features.is_closed(equation):
         return equation.derived(ranked)
+    pilot, states = equation.derived(_sample)
     main, linear = features.completed(equation, pilot, known, states)
-    return _for_splines(equation, [*main, *features.local_moments(equation, known, pilot)], linear)
+    return _for_splines(equation, [*main, *features.local_moments(equation, main, pilot)], linear)
 
 
 def network_inputs(equation: Equation) -> Features:

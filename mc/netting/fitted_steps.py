@@ -5,6 +5,7 @@ A step that ends on a date heads for the value just before that date's condition
 
 from __future__ import annotations
 
+import dataclasses
 import math
 from typing import NamedTuple
 
@@ -45,7 +46,8 @@ class FittedSteps:
     """
 
     def __init__(self, fitted: Fitted) -> None:
-        self._fitted, self.times = fitted.without_driver(), fitted.forward.times
+        fitted = dataclasses.replace(fitted.without_driver(), regressor=fitted.regressor.in_double_precision())
+        self._fitted, self.times = fitted, fitted.forward.times
         dates = np.flatnonzero(np.isin(self.times, fitted.simulation.grids.dates))
         self.next_date = dates[np.searchsorted(dates, np.arange(len(self.times) - 1), side="right")]
         self.ends_on_date = self.next_date == np.arange(1, len(self.times))

@@ -55,6 +55,10 @@ class Regressor:
         """y alone, where that is cheaper."""
         return self(states).y
 
+    def in_double_precision(self) -> Regressor:
+        """The same function. In single precision, the last bits of BLAS at a state depend on its place in the array."""
+        return self
+
     def arrays(self) -> dict[str, Array]:
         """Plain arrays from which the fit's `Family.restored` builds this function again."""
         raise NotImplementedError

@@ -11,7 +11,7 @@ from __future__ import annotations
 import dataclasses
 import math
 from collections.abc import Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -120,6 +120,10 @@ class LearnedFit(Regressor):
         inputs, _ = self.inputs(states, with_gradients=False)
         outputs, _ = self.network(inputs, with_gradient=False)
         return self.level + self.size * outputs.astype(float)
+
+    def in_double_precision(self) -> LearnedFit:
+        parameters: Any = self.network.parameters.astype(float)
+        return LearnedFit(self.inputs, self.network.with_parameters(parameters), self.level, self.size)
 
     def arrays(self) -> dict[str, Array]:
         found = {"centre": self.inputs.centre, "scale": self.inputs.scale, "output": np.array([self.level, self.size])}
