@@ -157,6 +157,14 @@ class Surface:
         x[outside] = near
         return x
 
+    def values(self, t: float, x: Array) -> Array:
+        """u at states (n, d) within the solved region, at one time that is not a date. A method may do this quickly."""
+        return self.evaluate(np.full(len(x), t), x).u
+
+    def kept_rows(self, t: Array) -> tuple[Array, Array, Array]:
+        """On a line, the method's own times (m,) nearest to some that are not dates, with x and u (m, nodes) there."""
+        raise UnsupportedError("this method keeps no rows on a line; use method fd")
+
     def grid(self) -> Grid:
         raise UnsupportedError("this method keeps no grid; use solution.at(t, x), or method fd")
 

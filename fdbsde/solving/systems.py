@@ -39,6 +39,10 @@ class SystemValues(ComponentValues):
     def arrays(self) -> dict[str, NDArray[Any]]:
         return {}
 
+    def alone(self, component: int, mode: int) -> Surface | None:
+        """One component in one mode as a surface that holds between dates, if the method has one."""
+        return None
+
     def grid(self, component: int, mode: int) -> Grid:
         raise UnsupportedError("this method keeps no grid; use solution.at(t, x), or method fd")
 
@@ -154,6 +158,10 @@ class SystemSurface(Surface):
             for whole, part in zip(errors, points.errors(self.component, self.mode, t[places], x[places]), strict=True):
                 whole[places] = abs(self.quantity) * part
         return errors
+
+    def values(self, t: float, x: Array) -> Array:
+        alone = self._values.alone(self.component, self.mode)
+        return super().values(t, x) if alone is None else self.quantity * alone.values(t, x)
 
     def grid(self) -> Grid:
         found = self._values.grid(self.component, self.mode)

@@ -17,6 +17,7 @@ from ..domain.region import Region
 from ..grid_solution import GridSolution, in_states, joined, knocked_out, times_to_read
 from ..hierarchy import SolvedGrids
 from ..mesh import Mesh
+from ..values import values_at
 from .errors import Accuracy
 from .exercise_boundary import boundary_points
 
@@ -76,6 +77,29 @@ class GridSurface(Surface):
         u, delta, gamma, theta = in_states(pde, self._fine.mesh, t, x, read)
         z = z_from_delta(self.equation, t, x, delta)
         return Point(with_payoffs(self.equation, t, x, u), z, delta, gamma, theta)
+
+    def values(self, t: float, x: Array) -> Array:
+        times, w = np.full(1, t), np.ascontiguousarray(self._coordinates.nodes(t, x))
+
+        def on(grid: GridSolution) -> Array:
+            first, second, third = [np.zeros(1)] * (3 - w.shape[1]) + grid.mesh.axes
+            return values_at(grid.history(times), t, (first, second, third), w)
+
+        u = on(self._fine)
+        if self._coarse is not None:
+            u += self._gain * (u - on(self._coarse))
+        schedule = self.equation.schedule
+        return schedule.within_limits(times, x.T, u) if any(each.continuous for each in schedule.conditions) else u
+
+    def kept_rows(self, t: Array) -> tuple[Array, Array, Array]:
+        history = self._fine.history()
+        # The first row of a period is on its date, where the conditions have just acted.
+        periods = np.searchsorted(-history.times[history.periods[1:-1]], -t)
+        first, last = history.periods[periods] + 1, history.periods[periods + 1] - 1
+        rows = np.searchsorted(-(history.times[:-1] + history.times[1:]) / 2, -t).clip(first, last)
+        times = history.times[rows]
+        (x,) = self._coordinates.states(times[:, None], self._fine.mesh.axes)
+        return times, x + np.zeros((len(t), 1)), history.values[rows]
 
     def at_start(self) -> Point:
         t, x, coarse = np.zeros(1), self.equation.dynamics.start[None], self._coarse or self._fine

@@ -59,5 +59,8 @@ class GridValues(SystemValues):
         t, inside = self._inside(surface, t, x)
         return surface.errors(t, inside, surface.evaluate(t, inside))
 
+    def alone(self, component: int, mode: int) -> GridSurface:
+        return self.surface((component, mode))
+
     def grid(self, component: int, mode: int) -> Grid:
         return self.surface((component, mode)).grid()
