@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 import dataclasses
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import ClassVar
 
@@ -24,7 +24,7 @@ from ..solving.estimate import Estimate
 from ..solving.given_sizes import run_given_sizes
 from ..solving.goal import Defaults, Goal
 from ..solving.refinement import Convergence, one_level_further, refine
-from ..solving.rows import RowResults
+from ..solving.rows import RowPoints, RowResults, RowTable
 from ..solving.status import Status
 from ..solving.support import Declaration, Support, fully
 from ..solving.surface import Errors, Point, Surface
@@ -168,6 +168,14 @@ class FiniteDifferences(FdOptions):
         return solve_table(
             problem, columns, Request(tol or 0.0, defaults.relative_error, defaults.least_scale, cells, steps)
         )
+
+    def tabulate_rows(
+        self, stated: Callable[..., Problem], columns: Mapping[str, Array], points: RowPoints
+    ) -> Iterator[RowTable]:
+        from .line.table import Request, tabulate_table
+
+        request = Request(0.0, points.relative_error, _DEFAULTS[1].least_scale, 0, 0, points.width)
+        return tabulate_table(stated, columns, request, points.of_row)
 
     def _hierarchy(
         self, problem: Problem, cells: tuple[int, ...] | None = None, steps: int | None = None

@@ -72,10 +72,11 @@ def has_plain_structure(problem: Problem) -> bool:
 
 
 def alike_rows(
-    problem: Problem, columns: Mapping[str, Array], build: Callable[[Equation], Built]
+    stated: Callable[..., Problem], columns: Mapping[str, Array], build: Callable[[Equation], Built]
 ) -> Iterator[Rows[Built]]:
     """Split a table into groups that share an equation, for a problem that `has_plain_structure`.
 
+    `stated` gives that problem from a value for each column by name, as `Problem.with_parameters` does.
     A row that is bad or has touched its barrier at the start is in no group. `build` may ask for a column's one value.
     """
     waiting, structural = [np.arange(len(next(iter(columns.values()))))], set[str]()
@@ -89,7 +90,7 @@ def alike_rows(
         waiting.append(positions[~agrees])
         positions = positions[agrees]
         try:
-            rows, others = _with_first(problem, columns, positions, structural, build)
+            rows, others = _with_first(stated, columns, positions, structural, build)
         except DependsOnRow as needed:
             structural |= needed.parameters
             waiting.append(positions)
@@ -103,7 +104,7 @@ def alike_rows(
 
 
 def _with_first(
-    problem: Problem, columns: Mapping[str, Array], positions: Positions, structural: set[str],
+    stated: Callable[..., Problem], columns: Mapping[str, Array], positions: Positions, structural: set[str],
     build: Callable[[Equation], Built],
 ) -> tuple[Rows[Built] | None, Positions]:  # fmt: skip
     """The rows that share the equation of the first, if any, and the positions of those that need another."""
@@ -111,7 +112,7 @@ def _with_first(
         name: float(column[positions[0]]) if name in structural else Column(column[positions], frozenset([name]))
         for name, column in columns.items()
     }
-    equation = problem.with_parameters(**values).equation
+    equation = stated(**values).equation
     scope, times = equation.scope, _all_times(equation, len(positions))
     # A right or a barrier that changes in time adds dates of its own, and so do days that share a time.
     changing = any(each.continuous and "t" in each.update.variables for each in equation.schedule.conditions)

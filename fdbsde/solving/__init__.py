@@ -5,9 +5,9 @@ from .estimate import Estimate
 from .extrapolation import LEVELS_NEEDED
 from .given_sizes import run_given_sizes
 from .goal import Defaults, Goal
-from .method import Method, checked_number, chosen_seed
+from .method import Method, checked_number, chosen_seed, method_class
 from .refinement import Convergence, Hierarchy, Level, TooCoarse, judge, one_level_further, refine
-from .rows import RowResults
+from .rows import RowPoints, RowResults
 from .sensitivities import Derivative
 from .sequences import LEVELS_READ
 from .solution import Solution
@@ -32,6 +32,7 @@ __all__ = [
     "Method",
     "Nodes",
     "Point",
+    "RowPoints",
     "RowResults",
     "Solution",
     "SolvedLevels",
@@ -48,6 +49,7 @@ __all__ = [
     "fully",
     "in_mode",
     "judge",
+    "method_class",
     "one_level_further",
     "refine",
     "run_given_sizes",

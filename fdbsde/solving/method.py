@@ -6,7 +6,7 @@ import dataclasses
 import math
 import numbers
 import secrets
-from collections.abc import Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any, ClassVar, cast
 
@@ -20,7 +20,7 @@ from .encoding import Unsaved
 from .estimate import Estimate, assembled
 from .goal import Defaults, Goal
 from .instant import at_maturity
-from .rows import RowResults
+from .rows import RowPoints, RowResults, RowTable
 from .solution import Solution
 from .stored import SurfaceRecipe
 from .support import Declaration, markdown_table, undeclared
@@ -164,6 +164,12 @@ class Method(Frozen):
         is left unsolved, and the caller gives it to `solve`.
         """
         return None
+
+    def tabulate_rows(
+        self, stated: Callable[..., Problem], columns: Mapping[str, Array], points: RowPoints
+    ) -> Iterator[RowTable]:
+        """Like `solve_rows`, but give u at many points. `stated` makes the problem from a value for each column."""
+        return iter(())
 
     def restored_surface(self, problem: Problem, arrays: Mapping[str, Any]) -> Surface | None:
         """The surface that gave these `arrays`, or None if this version of the method cannot read them."""

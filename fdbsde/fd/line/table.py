@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import dataclasses
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -26,7 +26,7 @@ from ...runtime.pointers import borrowed
 from ...runtime.threads import checkpoint
 from ...solving.extrapolation import LEVELS_NEEDED, limit_after_doubling
 from ...solving.refinement import FIRST_ORDER_GAIN, explained_changes, leeway, needs_truncation
-from ...solving.rows import RowResults
+from ...solving.rows import RowResults, RowTable
 from ...solving.sequences import LEVELS_READ
 from ...solving.withholding import lost_in_rows
 from ..backward import LASTING_WORK
@@ -36,6 +36,7 @@ from ..error_rule import LastGrids, regular_errors
 from ..jumps import NO_JUMPS, Recurrence
 from ..spacing import apportion
 from ..timegrid import LEAST_STEPS_A_PIECE, Stepping, cut_into_pieces, piece_lengths, steps_for
+from ..values import on_a_line, row_at
 from .compiled import COEFFICIENTS, VARIANCE, CompiledLine, formula
 from .dated import copy_row
 from .grid import BASE_CELLS, BASE_STEPS, DAMPING, WIDTH, Layout, Regularity, Summary, regularity, solve_grid
@@ -58,6 +59,18 @@ class Request(NamedTuple):
     least_scale: float
     cells: int
     steps: int
+    width: float = WIDTH
+
+
+class _Points(NamedTuple):
+    """The `times` (m,) and the increasing `states` (m, n) at which u and its errors are `found` (2, m, n)."""
+
+    times: Array
+    states: Array
+    found: Array
+
+
+_NO_POINTS = _Points(np.zeros(0), np.zeros((0, 0)), np.zeros((2, 0, 0)))
 
 
 @bare
@@ -105,14 +118,36 @@ def _set_greeks(
 
 
 @helper
+def _tabulate(fine: Summary, coarse: Summary, gain: float, points: _Points) -> bool:
+    """Extrapolate u at the points from two grids. Returns whether all points lie within them."""
+    nodes, (growth, velocity), n = fine.grid.mesh.nodes, fine.grid.mesh.frame, points.states.shape[1]
+    w = np.empty(n)
+    for k, t in enumerate(points.times):
+        shrinking, u, errors = math.exp(-growth * t), points.found[0, k], points.found[1, k]
+        for i in range(n):
+            w[i] = (points.states[k, i] - velocity * t) * shrinking
+        if w[0] < nodes[0] or w[-1] > nodes[-1]:
+            return False
+        on_a_line(nodes, row_at(fine.grid.history, t), w, u)
+        on_a_line(coarse.grid.mesh.nodes, row_at(coarse.grid.history, t), w, errors)
+        for i in range(n):
+            change = u[i] - errors[i]
+            # At second order, a grid's error is a third of its distance from one of twice the spacing.
+            u[i], errors[i] = u[i] + gain * change, abs(change) / 3
+    return True
+
+
+@helper
 def _refine(
-    line: CompiledLine, layout: Layout, rules: Regularity, request: Request, no_jumps: Recurrence, out: Array
-) -> None:
+    line: CompiledLine, layout: Layout, rules: Regularity, request: Request, no_jumps: Recurrence, points: _Points,
+    out: Array,
+) -> None:  # fmt: skip
     """Solve ever finer grids until the error meets the target, and only then write the row's results."""
     values, resolutions, leeways = [0.0][:0], [0.0][:0], [0.0][:0]
     greeks, truncation, level = np.empty((32, 4)), math.inf, 0
-    while _work(layout, level) <= LASTING_WORK:
-        solved = solve_grid(line, layout, level, False, False, no_jumps)
+    keeps_surface = len(points.times) > 0
+    solved = coarser = solve_grid(line, layout, level, False, keeps_surface, no_jumps)
+    while True:
         start = solved.start
         if math.isnan(solved.value) or not start.usable:
             return
@@ -138,20 +173,25 @@ def _refine(
             if limit.gain > FIRST_ORDER_GAIN:
                 error += upwinding_overshoot(layout.survey, solved.grid.mesh.nodes) * abs(limit.value - solved.value)
             if error <= target:
+                if not _tabulate(solved, coarser, min(limit.gain, 1 / 3), points):
+                    return
                 out[_VALUES], out[_ERRORS] = limit.value, error
                 _set_greeks(
                     line, layout, solved, level, greeks, start.unseen, limit.gain, rules.caution, truncation, out
                 )
                 return
         level += 1
+        if _work(layout, level) > LASTING_WORK:
+            return
+        solved, coarser = solve_grid(line, layout, level, False, keeps_surface, no_jumps), solved
 
 
 @helper
 def _solve_row(
-    line: CompiledLine, quiet: tuple[bool, bool], request: Request, no_jumps: Recurrence, out: Array
+    line: CompiledLine, quiet: tuple[bool, bool], request: Request, no_jumps: Recurrence, points: _Points, out: Array
 ) -> None:
     """Lay out the coarsest grid as `LineHierarchy` does, and refine it."""
-    survey = survey_line(line, WIDTH, True, NO_DISPLACEMENT, NO_DISPLACEMENT)
+    survey = survey_line(line, request.width, True, NO_DISPLACEMENT, NO_DISPLACEMENT)
     if not is_sound(survey, line.maturity):
         return
     kinks, are_all = find_kinks(line, survey)
@@ -170,14 +210,15 @@ def _solve_row(
     closed = survey.extent.wide_bounded
     pinched, stepping = (quiet[0] and closed[0], quiet[1] and closed[1]), Stepping(0.5, DAMPING, rules.stiff)
     layout = Layout(survey, base, pinched, pieces, apportion(lengths, steps, 1), stepping)
-    _refine(line, layout, rules, request, no_jumps, out)
+    if _work(layout, 0) <= LASTING_WORK:
+        _refine(line, layout, rules, request, no_jumps, points, out)
     out[_VARIANCE] = value_at(formula(line, COEFFICIENTS), VARIANCE, 0.0, line.start)
 
 
 @kernel
 def _solve_rows(
     first: CompiledLine, numbers: Array, starts: Array, maturities: Array, dates: Array, quiet: tuple[bool, bool],
-    request: Request, no_jumps: Recurrence, out: Array,
+    request: Request, no_jumps: Recurrence, points: _Points, out: Array,
 ) -> None:  # fmt: skip
     """Solve each row: the problem `first` with that row's numbers and times. One that is left keeps its NaN."""
     first, numbers, dates, no_jumps = borrowed((first, numbers, dates, no_jumps))
@@ -185,7 +226,7 @@ def _solve_rows(
         breaks = first.breaks[: count_below(first.breaks, (1 - BREAK_MARGIN) * maturities[row])]
         formulas = FormulaTable(first.formulas.entries, numbers[row])
         line = CompiledLine(first.structure, formulas, starts[row], maturities[row], dates[row], breaks)
-        _solve_row(line, quiet, request, no_jumps, out[row])
+        _solve_row(line, quiet, request, no_jumps, points, out[row])
 
 
 class _Prepared(NamedTuple):
@@ -212,14 +253,33 @@ def _numbers(rows: Rows[_Prepared]) -> Array:
     return numbers
 
 
+def _inputs(rows: Rows[_Prepared]) -> list[Array]:
+    """The arguments of `_solve_rows` that have an entry for each row."""
+    return [np.array(each, order="C") for each in (_numbers(rows), rows.starts, rows.maturities, rows.dates)]
+
+
+def _groups(stated: Callable[..., Problem], columns: Mapping[str, Array]) -> Iterator[Rows[_Prepared]]:
+    """The groups of rows that the kernel can take."""
+    for rows in alike_rows(stated, columns, _prepared):
+        pde = rows.built.pde
+        if not pde.compiles_kinks or pde.readings:
+            break
+        if pde.compiles_greeks:
+            yield rows
+
+
+def _is_plain(problem: Problem) -> bool:
+    return has_plain_structure(problem) and not (problem.equation.readings or problem.equation.jumps)
+
+
 def _solve_group(rows: Rows[_Prepared], request: Request) -> Array:
     """The results of the rows, with a value of NaN for each that `solve` must judge."""
     (pde, quiet), out = rows.built, np.full((len(rows.positions), _COLUMNS), math.nan)
-    inputs = [np.array(each, order="C") for each in (_numbers(rows), rows.starts, rows.maturities, rows.dates)]
+    inputs = _inputs(rows)
     for first in range(0, len(out), _ROWS_A_CALL):
         checkpoint()
         numbers, starts, maturities, dates, part = (each[first : first + _ROWS_A_CALL] for each in (*inputs, out))
-        _solve_rows(pde.compiled, numbers, starts, maturities, dates, quiet, request, NO_JUMPS, part)
+        _solve_rows(pde.compiled, numbers, starts, maturities, dates, quiet, request, NO_JUMPS, _NO_POINTS, part)
     values, errors = out[:, _VALUES:_ERRORS].T, out[:, _ERRORS:_VARIANCE].T
     # These bounds hold for every row, and so may be wider than its own.
     least, most = comparison_bounds(dataclasses.replace(rows.equation, maturity=rows.maturities.max()))
@@ -235,14 +295,29 @@ def _solve_group(rows: Rows[_Prepared], request: Request) -> Array:
 
 def solve_table(problem: Problem, columns: Mapping[str, Array], request: Request) -> RowResults | None:
     """Solve a problem for each row of some columns of its parameters; or None if no row of it can be solved here."""
-    if not (columns and has_plain_structure(problem)) or problem.equation.readings or problem.equation.jumps:
+    if not (columns and _is_plain(problem)):
         return None
     out = np.full((len(next(iter(columns.values()))), _COLUMNS), math.nan)
-    for rows in alike_rows(problem, columns, _prepared):
-        pde = rows.built.pde
-        if not pde.compiles_kinks or pde.readings:
-            break
-        if pde.compiles_greeks:
-            out[rows.positions] = _solve_group(rows, request)
+    for rows in _groups(problem.with_parameters, columns):
+        out[rows.positions] = _solve_group(rows, request)
     values, errors = out[:, _VALUES:_ERRORS].T, out[:, _ERRORS:_VARIANCE].T
     return RowResults(~np.isnan(values[0]), *(each for pair in zip(values, errors, strict=True) for each in pair))
+
+
+def tabulate_table(
+    stated: Callable[..., Problem], columns: Mapping[str, Array], request: Request,
+    points_of: Callable[[int], tuple[Array, Array]],
+) -> Iterator[RowTable]:  # fmt: skip
+    """Solve each row that can be solved here, and read u at its points."""
+    if not _is_plain(stated(**{name: float(column[0]) for name, column in columns.items()})):
+        return
+    for rows in _groups(stated, columns):
+        (pde, quiet), inputs = rows.built, _inputs(rows)
+        for k, row in enumerate(rows.positions.tolist()):
+            checkpoint()
+            (times, states), out = map(np.ascontiguousarray, points_of(row)), np.full((1, _COLUMNS), math.nan)
+            points = _Points(times, states, np.empty((2, *states.shape)))
+            numbers, starts, maturities, dates = (each[k : k + 1] for each in inputs)
+            _solve_rows(pde.compiled, numbers, starts, maturities, dates, quiet, request, NO_JUMPS, points, out)
+            if math.isfinite(out[0, _VALUES]):
+                yield RowTable(row, out[0, _VALUES], out[0, _ERRORS], points.found)

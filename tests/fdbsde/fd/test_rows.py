@@ -126,9 +126,9 @@ def test_errors_cover_the_truth_and_are_not_far_wider():
 def test_the_structure_is_built_once_for_each_order_of_dates():
     columns = random_rows(200)
     with ignoring_late_dates():
-        assert len(list(alike_rows(stated(exercise=AMERICAN), columns, LinePde))) == 1
-        assert len(list(alike_rows(stated(**CONTRACTS["a curve"]), columns, LinePde))) == 1
-        groups = list(alike_rows(stated(events=[DIVIDENDS]), columns, LinePde))
+        assert len(list(alike_rows(stated(exercise=AMERICAN).with_parameters, columns, LinePde))) == 1
+        assert len(list(alike_rows(stated(**CONTRACTS["a curve"]).with_parameters, columns, LinePde))) == 1
+        groups = list(alike_rows(stated(events=[DIVIDENDS]).with_parameters, columns, LinePde))
     # Neither dividend, either one alone, or both in either order.
     assert len(groups) == 5
     assert sorted(np.concatenate([each.positions for each in groups])) == list(range(200))
@@ -137,7 +137,7 @@ def test_the_structure_is_built_once_for_each_order_of_dates():
 def test_rows_are_grouped_by_a_value_that_shapes_the_problem():
     problem = stated(exercise=Exercise("count"), parameters=USUAL | {"count": 2})
     columns = random_rows(9) | {"count": np.array([2.0, 3, 4] * 3)}
-    assert len(list(alike_rows(problem, columns, LinePde))) == 3
+    assert len(list(alike_rows(problem.with_parameters, columns, LinePde))) == 3
     found = together(problem, columns)
     assert found.solved.all()
     assert_same_as_solve(problem, columns, found)
