@@ -37,6 +37,8 @@ _POLL_SECONDS = 1.0
 _TASKS_A_THREAD = 16
 # A cluster with no worker yet can grow only as far as there are tasks, so it is taken to have this many threads.
 _ASSUMED_THREADS = 8
+# A recipe of more bytes than this goes to the cluster once, and not with each task.
+_LARGE_RECIPE = 2**20
 _LOST = "the connection to the scheduler is lost; check that it runs, connect again and repeat the run"
 _building, _connecting = threading.Lock(), threading.Lock()
 _clients: dict[str, Any] = {}
@@ -152,7 +154,7 @@ class _JobBatch:
     a task comes back to the client.
     """
 
-    def __init__(self, recipe: bytes, batch: bytes) -> None:
+    def __init__(self, recipe: pickle.PickleBuffer, batch: bytes) -> None:
         self._arguments = sources.DIGEST, recipe, batch
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -211,12 +213,17 @@ def distribute(
 
     # The tasks go first, and the wait for a worker comes after: an adaptive cluster grows only when tasks wait.
     size = math.ceil(len(jobs) / (_TASKS_A_THREAD * (_threads(client) or _ASSUMED_THREADS)))
-    sent, futures = cloudpickle.dumps(recipe), []
+    sent, futures, shared = cloudpickle.dumps(recipe), [], {}
     try:
-        for first in range(0, len(jobs), size):
-            task = pickle.dumps(_JobBatch(sent, cloudpickle.dumps(jobs[first : first + size])))
+        if len(sent) > _LARGE_RECIPE and _threads(client):
             with _reporting_loss(client):
-                futures.append(client.submit(pickle.loads, task, key=f"fdbsde-{uuid.uuid4().hex}"))
+                shared = {"buffers": client.scatter([sent], hash=False)}
+        for first in range(0, len(jobs), size):
+            batch = _JobBatch(pickle.PickleBuffer(sent), cloudpickle.dumps(jobs[first : first + size]))
+            # A shared recipe is left out of the task's bytes, and comes to `loads` as a buffer.
+            task = pickle.dumps(batch, protocol=5, buffer_callback=lambda _: not shared)
+            with _reporting_loss(client):
+                futures.append(client.submit(pickle.loads, task, key=f"fdbsde-{uuid.uuid4().hex}", **shared))
         for future in futures:
             yield from _result(client, future)
     finally:
