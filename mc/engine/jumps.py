@@ -85,6 +85,13 @@ class PriceJumps:
         rises = random.binomial(counts, chance)
         return random.standard_gamma(rises) / up - random.standard_gamma(counts - rises) / down
 
+    def natural(self, lengths: Array, count: int, random: np.random.Generator) -> Array:
+        """The jumps (steps, d, count) of the logarithms over steps of these lengths, as often as they do happen."""
+        counts = random.poisson(np.outer(lengths, self._true_rates)[..., None], (len(lengths), len(self._laws), count))
+        found, (steps, laws, paths) = np.zeros((len(lengths), self._d, count)), np.nonzero(counts)
+        found[steps, self._prices[laws], paths] = self._sums(random, laws, counts[steps, laws, paths])
+        return found
+
     def draw(self, length: float, count: int, random: np.random.Generator) -> StepJumps:
         """Draw the jumps of a step of this `length` on `count` paths, given at least one; and which paths take them."""
         rates, total_rate = self._drawn_rates, float(self._drawn_rates.sum())

@@ -17,7 +17,18 @@ import numpy as np
 from fdbsde.formulas import Array
 from fdbsde.kernels import Pointer, aligned_zeros, at, bare, kernel, size_of, take, work_space
 
-from .paths import LOGARITHMIC, ForwardScheme, add_drift_of, advance, fill, from_blocks, hedge, observe, spare_rows
+from .paths import (
+    LOGARITHMIC,
+    ForwardScheme,
+    add_drift_of,
+    add_multiple,
+    advance,
+    fill,
+    from_blocks,
+    hedge,
+    observe,
+    spare_rows,
+)
 from .philox import BLOCK, Stream, fill_normals
 
 _OBSERVE, _ADVANCE, _HEDGE, _DRIFT = range(4)
@@ -88,6 +99,32 @@ def _by_blocks(
             fill(d * BLOCK, 0.0, rows.result)
             add_drift_of(forward, step, rows.x, rows.given, rows.result, rows.spare)
         copy_block(d, output, width, at(out, first), n)
+
+
+@kernel
+def _through_all_steps(forward: ForwardScheme, normals: Array, jumps: Array, raw: Array, space: Array) -> None:
+    steps, d, n = normals.shape
+    rows, _ = _lay_out(at(space, 0), forward)
+    width = np.int64(BLOCK)
+    for first in range(0, n, BLOCK):
+        copy_block(d, at(raw, first), n, rows.raw, width)
+        for step in range(steps):
+            if forward.general:
+                observe(forward, step, rows.raw, rows.x, rows.spare)
+            copy_block(d, at(normals, step * d * n + first), n, rows.given, width)
+            advance(forward, step, rows.given, rows.x, rows.raw, rows.spare)
+            for k in range(d if len(jumps) else 0):
+                add_multiple(1.0, at(jumps, (step * d + k) * n + first), at(rows.raw, k * BLOCK))
+            copy_block(d, rows.raw, width, at(raw, (step + 1) * d * n + first), n)
+
+
+def whole_paths(forward: ForwardScheme, start: Array, normals: Array, jumps: Array | None) -> Array:
+    """The raw states (times, d, n) from a `start` (d, n or 1), by the normals and any jumps (steps, d, n)."""
+    raw = np.empty((len(normals) + 1, *normals.shape[1:]))
+    raw[0] = start
+    space = aligned_zeros(size_of(_lay_out, forward))
+    _through_all_steps(forward, normals, np.zeros((0, 0, 0)) if jumps is None else jumps, raw, space)
+    return raw
 
 
 class States:
