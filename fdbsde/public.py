@@ -23,7 +23,8 @@ from .solving.solution import Solution
 from .studies.comparing import Comparison, compare
 from .studies.exposure import Risk, risk
 from .studies.implying import Implied, implied
-from .studies.netting.report import Xva, xva
+from .studies.netting.result import Xva
+from .studies.netting.study import xva
 from .studies.staging import two_stage
 from .studies.sweeping import Sweep, sweep
 from .studies.tables import Table, solve_many

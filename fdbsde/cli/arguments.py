@@ -31,6 +31,7 @@ examples:
   fdbsde compare funding-spread --plot methods.png
   fdbsde sweep margin-call K=17:23:1 --output calls.csv --plot calls.png
   fdbsde risk margin-basket-5 --period 0.02 --output margin.csv --plot margin.png
+  fdbsde xva swap-book --new swaption --trades shares.csv --plot exposure.png
   fdbsde examples american-put > put.toml
   fdbsde solve put.toml --method fd --option points=401 --option steps=100
 
@@ -134,13 +135,26 @@ def command_parser() -> argparse.ArgumentParser:
     risks.set_defaults(command="risk")
 
     netting = commands.add_parser("xva", help="exposure and adjustments of a netting set", description=_XVA)
-    _add_problem_arguments(netting, tol=False, file="a TOML portfolio file")
+    _add_problem_arguments(netting, tol=False, file="a TOML portfolio file, or the name of a bundled one")
     netting.add_argument(
         "--accuracy", type=float, metavar="SHARE", help="the error wanted, as a share of each peak (default: 0.01)"
     )
+    netting.add_argument("--allocate", action="store_true", help="give each trade its share of the results")
+    netting.add_argument(
+        "--new", action="append", default=[], metavar="NAME", help="give the change that this entry of [trades] makes"
+    )
+    netting.add_argument(
+        "--sensitivity",
+        action="append",
+        default=[],
+        metavar="NAME",
+        help="differentiate in a parameter, a curve, or a key such as model.volatility",
+    )
+    netting.add_argument("--paths", type=int, metavar="N", help="take this many paths, and refine nothing")
+    netting.add_argument("--scheduler", metavar="ADDRESS", help="run on this Dask cluster")
     netting.add_argument("--json", action="store_true", help="write the result as one JSON object")
     netting.add_argument("--output", metavar="CSV", help="write the profiles by date to this file")
-    netting.add_argument("--trades", metavar="CSV", help="write today's values by trade to this file")
+    netting.add_argument("--trades", metavar="CSV", help="write each trade's value and shares to this file")
     netting.add_argument("--plot", metavar="OUT", help="draw the profiles to a file")
     netting.set_defaults(command="xva")
 
@@ -148,7 +162,7 @@ def command_parser() -> argparse.ArgumentParser:
     warming.add_argument("files", nargs="*", metavar="FILE", help="compile only what these problems need")
     warming.set_defaults(command="warm")
 
-    listing = commands.add_parser("examples", help="list the bundled problems, or print one")
+    listing = commands.add_parser("examples", help="list the bundled problems and portfolios, or print one")
     listing.add_argument("name", nargs="?", metavar="NAME", help="the example to print")
     listing.set_defaults(command="examples")
     return parser

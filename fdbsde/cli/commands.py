@@ -24,7 +24,8 @@ from ..studies.comparing import Comparison, compare
 from ..studies.exposure import Risk, risk
 from ..studies.implying import implied
 from ..studies.listing import Listing
-from ..studies.netting.report import Xva, xva
+from ..studies.netting.result import Xva
+from ..studies.netting.study import xva
 from ..studies.sweeping import Sweep, parse_range, sweep
 from ..studies.tables import solve_many
 from .arguments import assignments, check_outputs, method_options
@@ -183,7 +184,9 @@ def _risk(arguments: argparse.Namespace) -> int:
 def _xva(arguments: argparse.Namespace) -> int:
     portfolio = load_portfolio(arguments.file, **assignments("--set", arguments.set))
     check_outputs(arguments, [each.table for each in portfolio.trades.values() if isinstance(each.table, str)])
-    found = xva(portfolio, accuracy=arguments.accuracy, seed=arguments.seed)
+    keys = {name: getattr(arguments, name) for name in ("accuracy", "seed", "new", "paths", "scheduler")}
+    allocate = arguments.allocate or arguments.trades is not None
+    found = xva(portfolio, allocate=allocate, sensitivities=arguments.sensitivity, **keys)
     _print(found, arguments.json)
     _write(found.to_csv, arguments.output)
     _write(functools.partial(found.to_csv, by="trade"), arguments.trades)
@@ -200,7 +203,7 @@ def _warm(arguments: argparse.Namespace) -> int:
 
 
 def _examples(arguments: argparse.Namespace) -> int:
-    texts = {name: path.read_text(encoding="utf-8") for name, path in examples().items()}
+    texts = {name: path.read_text(encoding="utf-8") for name, path in (examples() | examples("portfolios")).items()}
     if arguments.name is None:
         for name, text in texts.items():
             show(f"{name:<32}{tomllib.loads(text)['title']}")

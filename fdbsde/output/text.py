@@ -24,6 +24,15 @@ def with_error(value: float, error: float) -> str:
     return f"{value:.{min(digits, 16)}e} +/- {rounded_up:.1e}"
 
 
+def in_decimals(value: float, error: float) -> str:
+    """Like `with_error`, but without exponents where the error allows, as for an amount of money."""
+    if not 1e-6 < error < 1e12:
+        return with_error(value + 0.0, error)
+    place = math.floor(math.log10(error)) - 1
+    rounded_up, digits = math.ceil(error / 10.0**place - 1e-9) * 10.0**place, max(-place, 0)
+    return f"{round(value, -place) + 0.0:,.{digits}f} +/- {rounded_up:,.{digits}f}"
+
+
 def printable(text: str) -> str:
     """A user's text without the control characters that would act on a terminal."""
     return "".join(character if character.isprintable() else " " for character in text)

@@ -4,7 +4,7 @@ from . import features
 from .breaks import break_times, likely_points, surveyed_times
 from .choosing import Decision, best_in_ranges, decide, outcome
 from .component import Component, Reading
-from .conditions import Condition, KnockOut, Move, Obstacle, Role, first_of
+from .conditions import Ceiling, Condition, KnockOut, Move, Obstacle, Role, first_of
 from .control import Controls
 from .correlation import lower_root
 from .domain import Domain
@@ -13,6 +13,7 @@ from .dynamics import GaussianDynamics, HestonDynamics
 from .equation import Equation, deviations, z_from_delta
 from .faults import fault
 from .jumps import DoubleExponentialJumps, JumpLaw, NormalJumps
+from .models import Brownian
 from .modes import NO_MODE, Modes, entries_read, specialised
 from .reachability import Rate, no_choice, possible_targets, tests_in
 from .schedule import DATE_ROUNDING, Schedule
@@ -26,7 +27,9 @@ __all__ = [
     "DATE_ROUNDING",
     "NO_MODE",
     "Action",
+    "Brownian",
     "Bump",
+    "Ceiling",
     "Component",
     "Condition",
     "Controls",

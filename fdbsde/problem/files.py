@@ -41,9 +41,9 @@ PARTS = (
 )
 
 
-def examples() -> dict[str, Path]:
-    """The bundled problem files, by name."""
-    return dict(sorted((path.stem, path) for path in (Path(__file__).parents[1] / "examples").glob("*.toml")))
+def examples(folder: str = "") -> dict[str, Path]:
+    """The bundled problem files by name, or those in the folder "portfolios"."""
+    return dict(sorted((path.stem, path) for path in (Path(__file__).parents[1] / "examples" / folder).glob("*.toml")))
 
 
 def load(source: str | os.PathLike[str], /, **parameters: Any) -> Problem:

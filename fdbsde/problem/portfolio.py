@@ -9,9 +9,11 @@ from typing import Any
 
 from ..errors import InputError, UnsupportedError, shown
 from ..formulas.calendar import DAY_COUNTS
+from .component import MAIN
 from .curves import Curve
 from .frozen import Frozen, freeze, require_entries
 from .further import FurtherEquation
+from .jumps import Jumps
 from .models import Model
 
 
@@ -52,10 +54,14 @@ class Exposure(Frozen):
 
 @dataclass(frozen=True, kw_only=True)
 class Collateral(Frozen):
-    """Either party posts the part of the set's value beyond the `threshold`, as it was a `margin_period` earlier."""
+    """Either party posts the part of the set's value beyond the `threshold`, as it was a `margin_period` earlier.
+
+    Margin is called each trading day, and a call for less than the `minimum_transfer` is not made.
+    """
 
     threshold: Any
     margin_period: Any
+    minimum_transfer: Any = 0
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -95,12 +101,12 @@ class Portfolio(Frozen):
 
     Parameters
     ----------
-    model, parameters, curves, today, day_count, title : as for `Problem`
+    model, jumps, parameters, curves, today, day_count, title : as for `Problem`
     rate : formula in t and x
         The rate that discounts. Paths follow the model's drift as stated.
     trades : mapping of names to Trade
     equations : mapping of names to Trade
-        What a trade becomes on exercise, if its `Exercise` names it as `into`. They are not held themselves.
+        What the formulas of trades read by name, or trades become on exercise. They are not held themselves.
     exposure : Exposure
     collateral : Collateral, optional
     initial_margin : InitialMargin, optional
@@ -112,6 +118,7 @@ class Portfolio(Frozen):
     rate: Any
     trades: Mapping[str, Trade] = field(hash=False)
     equations: Mapping[str, Trade] = field(default_factory=dict, hash=False)
+    jumps: Jumps | None = None
     exposure: Exposure = field(default_factory=Exposure)
     collateral: Collateral | None = None
     initial_margin: InitialMargin | None = None
@@ -127,6 +134,7 @@ class Portfolio(Frozen):
         super().__post_init__()
         self._require_kinds(
             ("model", Model, "a model, such as BlackScholes(spot=100, volatility=0.2)"),
+            ("jumps", Jumps | None, "jumps, such as MertonJumps(intensity=0.1, mean=-0.5, deviation=0.4)"),
             ("exposure", Exposure, "an Exposure, such as Exposure(dates=[1, 2])"),
             ("collateral", Collateral | None, "a Collateral, such as Collateral(threshold=0, margin_period=0.04)"),
             (
@@ -145,5 +153,7 @@ class Portfolio(Frozen):
         object.__setattr__(self, "parameters", {name: freeze(value) for name, value in self.parameters.items()})
         for name in self.curves.keys() & self.parameters.keys():
             raise InputError(f"{name!r} names both a curve and a parameter; rename one")
+        for name in self.equations.keys() & {*self.parameters, *self.curves, MAIN}:
+            raise InputError(f"the name of [equations.{name}] is taken by a parameter, a curve or `main`; rename it")
         if not self.trades:
             raise InputError("the portfolio has no trade; add [trades.NAME]")

@@ -6,10 +6,11 @@ import os
 from pathlib import Path
 from typing import Any
 
-from ..errors import InputError, UnsupportedError
+from ..errors import InputError
 from .curves import Curve
 from .decoding import read_tables
-from .files import equation_from_table, from_table, of_kind, require_format, require_tables
+from .files import equation_from_table, examples, from_table, of_kind, require_format, require_tables
+from .jumps import JUMPS
 from .models import MODELS
 from .portfolio import Collateral, Credit, Exposure, FundingSpreads, InitialMargin, Portfolio, Trade
 from .statement import overridden
@@ -24,20 +25,20 @@ _TERMS = {
 
 
 def load_portfolio(path: str | os.PathLike[str], /, **parameters: Any) -> Portfolio:
-    """Read a portfolio file, with `parameters` in place of its own values. A trade's table lies beside the file."""
+    """Read a portfolio file or a bundled one, with `parameters` in place of its own. Its tables lie beside it."""
     if not os.path.exists(path) or os.path.isdir(path):
-        raise InputError(f"there is no file {os.fspath(path)!r}; check the path")
+        if (name := os.fspath(path)) not in (bundled := examples("portfolios")):
+            raise InputError(f"there is no file {name!r}; check the path, or try the example {', '.join(bundled)}")
+        path = bundled[name]
     document = read_tables(Path(path))
     require_format(document)
-    require_tables(document, "parameters", "model", "curves", "trades", "equations", *_TERMS)
+    require_tables(document, "parameters", "model", "jumps", "curves", "trades", "equations", *_TERMS)
     if "trades" not in document and "terminal" in document:
         raise InputError(f"{path} is a problem, not a portfolio; put its terms under [trades.NAME], or use solve")
-    if "jumps" in document:
-        raise UnsupportedError("a portfolio does not take [jumps]; for one contract, use risk")
-    if document.get("collateral", {}).pop("minimum_transfer", 0) != 0:
-        raise UnsupportedError("a portfolio does not take collateral.minimum_transfer; add it to the threshold")
     if "model" in document:
         document["model"] = of_kind("model", document["model"], MODELS)
+    if "jumps" in document:
+        document["jumps"] = of_kind("jumps", document["jumps"], JUMPS)
     for key in _TERMS.keys() & document.keys():
         document[key] = from_table(f"[{key}]", _TERMS[key], document[key])
     curves = document.get("curves", {})

@@ -66,14 +66,18 @@ class Bump:
 class Difference(Bump):
     """A bump, with the problem at each of its offsets."""
 
-    problems: tuple[Problem, Problem]
+    problems: tuple[Any, Any]
 
 
 @dataclass(frozen=True, eq=False)
 class Shift:
-    """One number of a `problem`: entry `index` of what the key at `path` holds. `scale` is a large change of it."""
+    """One number of a `problem`: entry `index` of what the key at `path` holds. `scale` is a large change of it.
 
-    problem: Problem
+    The problem may also be a portfolio, which can be moved but not marked. `scope` has its names.
+    """
+
+    problem: Any
+    scope: Scope
     path: Path
     index: tuple[int, ...]
     scale: float
@@ -97,15 +101,15 @@ class Shift:
         if self.curve is None:
             return self._raised_by(_MARK_IN_TIME)
         problem = self.problem
-        marked = {self.curve: problem.equation.scope.lookup(self.curve) + _MARK_IN_TIME}
+        marked = {self.curve: self.scope.lookup(self.curve) + _MARK_IN_TIME}
         others = {name: curve for name, curve in problem.curves.items() if name != self.curve}
         with without_input_warnings():
             return dataclasses.replace(problem, curves=others, parameters={**problem.parameters, **marked})
 
     def _raised_by(self, offset: float | Node) -> Problem:
-        scope, held = self.problem.equation.scope, _held(self.problem, self.path)
+        held = _held(self.problem, self.path)
         for index in {self.index, self.index[::-1] if self.mirrored else self.index}:
-            held = _raised(scope, held, index, offset)
+            held = _raised(self.scope, held, index, offset)
         with without_input_warnings():
             moved: Problem = _replaced(self.problem, self.path, held)
         return moved
@@ -119,7 +123,7 @@ class Shift:
         """A step to each side, or two steps to one side where the number is at the end of its range."""
         return self.differences([step])[0]
 
-    def differences(self, steps: list[float], check: Callable[[Problem], None] = lambda _: None) -> list[Difference]:
+    def differences(self, steps: list[float], check: Callable[[Any], object] = lambda _: None) -> list[Difference]:
         """A difference for each step, all to the same sides. `check` raises InputError for a problem to avoid."""
         faults = []
         for first, second in ((-1, 1), (1, 2), (-1, -2)):
@@ -141,10 +145,12 @@ class Shifts(NamedTuple):
     entries: list[Shift | None]
 
 
-def shifts_of(problem: Problem, name: str) -> Shifts:
-    """The numbers that `name` stands for: a parameter, a curve, or a key such as model.volatility."""
-    path = _path(problem, name)
-    scope = problem.equation.scope
+def shifts_of(problem: Any, name: str, scope: Scope | None = None) -> Shifts:
+    """The numbers that `name` stands for: a parameter, a curve, or a key such as model.volatility.
+
+    A portfolio must be given with its `scope`.
+    """
+    path, scope = _path(problem, name), scope or problem.equation.scope
     try:
         numbers = _numbers(scope, _held(problem, path))
     except (InputError, ValueError):
@@ -154,7 +160,7 @@ def shifts_of(problem: Problem, name: str) -> Shifts:
         ) from None
     mirrored = numbers.ndim == 2 and _is_correlation(problem, path)
     entries = [
-        None if mirrored and index[0] == index[1] else Shift(problem, path, index, scale, mirrored)
+        None if mirrored and index[0] == index[1] else Shift(problem, scope, path, index, scale, mirrored)
         for index, scale in zip(product(*map(range, numbers.shape)), _scales(numbers.ravel()).tolist(), strict=True)
     ]
     return Shifts(numbers.shape, entries)
@@ -177,7 +183,7 @@ def _paths(part: Any, prefix: Path = ()) -> Iterator[Path]:
         children: Any = {key: value for key, value in vars(part).items() if key not in _NOT_NUMBERS}.items()
     elif isinstance(part, Mapping):
         children = part.items()
-    elif prefix == ("events",):
+    elif prefix[-1:] == ("events",) and prefix[0] != "parameters":
         children = enumerate(part)
     else:
         yield from [prefix] if part is not None else []
@@ -189,15 +195,17 @@ def _paths(part: Any, prefix: Path = ()) -> Iterator[Path]:
 def _path(problem: Problem, name: str) -> Path:
     """The path of the value that a user's name stands for, such as "K", "T" or "events[0].pays"."""
     names: dict[str, Path] = {".".join(map(str, path)): path for path in _paths(problem)}
-    if len(problem.events) == 1:
+    is_problem = isinstance(problem, Problem)
+    if is_problem and len(problem.events) == 1:
         names |= {f"events.{path[2]}": path for path in list(names.values()) if path[0] == "events"}
     for curve in problem.curves:
         names[curve] = names[f"curves.{curve}"] = ("curves", curve, "values")
     names |= {parameter: ("parameters", parameter) for parameter in problem.parameters}
-    names["T"] = ("maturity",)
+    names |= {"T": ("maturity",)} if is_problem else {}
     names = {_indexed(key): path for key, path in names.items()}
     if (key := _indexed(name.strip())) not in names:
-        raise InputError(f"the problem has no parameter, curve or key {name!r}; {suggestion(name, names)}")
+        kind = "problem" if is_problem else "portfolio"
+        raise InputError(f"the {kind} has no parameter, curve or key {name!r}; {suggestion(name, names)}")
     return names[key]
 
 

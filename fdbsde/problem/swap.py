@@ -14,7 +14,7 @@ import numpy as np
 
 from ..errors import InputError, UnsupportedError, shown
 from ..formulas import tree
-from ..formulas.scope import Scope
+from ..formulas.scope import Rates, Scope
 from ..formulas.tree import TIME, Array, Node, Y, apply
 from .curves import increasing, piecewise_constant
 from .frozen import Frozen
@@ -45,11 +45,18 @@ class Swap(Frozen):
             raise InputError(f"swap.dates = {shown(self.dates)} starts before today; start it at its next reset")
         return times
 
-    def driver(self, scope: Scope, times: Array) -> Node:
-        if (rates := scope.rates) is None:
+    def rates(self, scope: Scope) -> Rates:
+        if scope.rates is None:
             raise InputError('swap needs a model of the short rate; use kind = "hull-white"')
+        return scope.rates
+
+    def fixed_rate(self, scope: Scope) -> float:
         fixed = scope.number("swap.fixed", self.fixed)
         warn_of_percentage("swap.fixed", np.array(fixed), RATE)
+        return fixed
+
+    def driver(self, scope: Scope, times: Array) -> Node:
+        rates, fixed = self.rates(scope), self.fixed_rate(scope)
         earned = rates.short_rate() - fixed * rates.bond(piecewise_constant(times[:-1], times[1:]))
         has_started = apply("le", float(times[0]), TIME) if times[0] else tree.ONE
         return has_started * earned - rates.short_rate() * Y

@@ -1,8 +1,31 @@
 """Questions that take several solves, or more than a value: tables, sweeps, implied parameters, comparisons, risk."""
 
 from .exposure import Risk
-from .netting.netting_set import Margining, MarginRule, NettingSet
-from .netting.positions import Contract, Position
-from .netting.report import NettingEstimate
+from .netting.alike import alike_problems
+from .netting.contracts import Contract, SwapTerms, at_maturity
+from .netting.market import Market
+from .netting.netting_set import Amount, CollateralTerms, Leg, MarginRule, NettingSet
+from .netting.problems import problem_keys, stated
+from .netting.request import MOST_ON_GRIDS, MOST_PATHS, Change, Figure, NettingEstimate, NettingRequest
 
-__all__ = ["Contract", "MarginRule", "Margining", "NettingEstimate", "NettingSet", "Position", "Risk"]
+__all__ = [
+    "MOST_ON_GRIDS",
+    "MOST_PATHS",
+    "Amount",
+    "Change",
+    "CollateralTerms",
+    "Contract",
+    "Figure",
+    "Leg",
+    "MarginRule",
+    "Market",
+    "NettingEstimate",
+    "NettingRequest",
+    "NettingSet",
+    "Risk",
+    "SwapTerms",
+    "alike_problems",
+    "at_maturity",
+    "problem_keys",
+    "stated",
+]

@@ -1,200 +1,214 @@
-"""The trades of a netting set along paths: which are alive, what they pay, and what they are worth together."""
+"""The trades of a netting set along paths: which are alive, what they pay, and what they are worth."""
 
 from __future__ import annotations
 
-from collections import defaultdict
-from typing import NamedTuple
+import functools
+from collections.abc import Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
-from fdbsde.errors import InputError, SolverError
-from fdbsde.formulas import Array, evaluate
-from fdbsde.problem import Obstacle, stopping
-from fdbsde.runtime import counted, shortage
-from fdbsde.studies import Contract, NettingSet, Position
+from fdbsde.formulas import Array
+from fdbsde.kernels import kernel
+from fdbsde.runtime import checkpoint
+from fdbsde.studies import Contract, Leg, NettingSet
 
+from .crossings import Crossings
+from .dates import DateGroup, Outcome, converts, date_groups, outcome_of
+from .paths import Life, Paths
+from .regions import NEVER, Touches, touches_of
 from .scenarios import Scenarios
-from .tables import SCORES, Table, Valuation, tabulated
-from .times import Times
+from .surfaces import Precision, SurfaceValue, surface_value
+from .swaps import Floating
+from .times import Places, Times
+from .valuation import Valuations, is_summed, places_of
+
+Moments = NDArray[np.int64]
 
 
-class Solved(NamedTuple):
-    """The valuations of a position's contract, and of what it is exercised into. A swap has none."""
+class Values(NamedTuple):
+    """Just after some rows of paths (rows, n): the `value`, a bound on its `error`, and all that was `paid` so far."""
 
-    own: Valuation | None
-    underlying: Valuation | None
+    value: Array
+    error: Array
+    paid: Array
 
 
-class _Tracked(NamedTuple):
-    """A position that can end early, with the tables of its contract and of what it becomes."""
+class _Totals:
+    """Sums over some legs. `flows` has the payments at every row of the paths, or no rows if they do not count."""
 
-    position: Position
-    own: Table
-    underlying: Table | None
+    def __init__(self, paths: Paths, rows: Places, counts_payments: bool) -> None:
+        self.paths, self.rows = paths, rows
+        self.value, self.error = np.zeros((2, len(rows), paths.n))
+        self.flows = np.zeros((len(paths.t) * counts_payments, paths.n))
+
+    def values(self) -> Values:
+        paid = self.flows.cumsum(axis=0)[self.rows] if len(self.flows) else np.zeros_like(self.value)
+        return Values(self.value, self.error, paid)
+
+
+@kernel
+def _add_while_held(
+    life: Life, rows: Places, quantity: float, own: tuple[Array, Array], totals: tuple[Array, Array]
+) -> None:
+    """Add a quantity of some values and their errors (rows, n) to the totals, where their contract is held."""
+    for k, row in enumerate(rows):
+        for m in range(len(life.begins)):
+            is_held = (life.begins[m] <= 2 * row + 1) & (2 * row + 1 < life.ends[m])
+            totals[0][k, m] += quantity * own[0][k, m] if is_held else 0.0
+            totals[1][k, m] += abs(quantity) * own[1][k, m] if is_held else 0.0
+
+
+class _Fate(NamedTuple):
+    """The moments (3, n) at which a contract `ends`, and whether it then `converts`.
+
+    The first row holds. The others are with each decision moved by its error, to either side.
+    """
+
+    ends: Moments
+    converts: NDArray[np.bool_]
+
+    def brought_forward(self, moments: Moments, is_converted: NDArray[np.bool_]) -> _Fate:
+        return _Fate(np.minimum(self.ends, moments), np.where(moments < self.ends, is_converted, self.converts))
 
 
 class Book:
-    """The tables of a netting set. Those of the trades that cannot end early are summed by coordinate.
+    """A netting set with its valuations, on its times."""
 
-    `acting` has, by place, the number of each position that has a date then.
-    """
+    def __init__(self, netting: NettingSet, times: Times, precision: Precision, valuations: Valuations) -> None:
+        self.netting, self.times, self.precision, self.valuations = netting, times, precision, valuations
+        self.scenarios, contracts = Scenarios(netting, times), netting.contracts
+        self._tables = {contracts[index]: each for index, each in valuations.tables.items()}
+        self._regions = {contracts[index]: each for index, each in valuations.regions.items()}
+        self._legs_of = {each: leg for leg in netting.legs for each in leg.contract.family()}
+        self.apart = [leg for leg in netting.legs if not is_summed(leg)]
+        summed = list(filter(is_summed, netting.legs))
+        swaps = [(leg.quantity, leg.contract.swap) for leg in summed if leg.contract.swap]
+        self.floating = Floating(swaps, times, times.valued) if swaps else None
+        # The other summed legs, and the place of each of their dates with the leg's number among them.
+        self._paying = [leg for leg in summed if netting.counts_payments and not leg.contract.swap]
+        dates = [
+            (place, k) for k, leg in enumerate(self._paying) for place in times.places(leg.contract.dates).tolist()
+        ]
+        self._paydays = np.array(dates, dtype=np.intp).reshape(-1, 2).T
+        self._date_groups = functools.cache(functools.partial(date_groups, times=times))
+        self._floating_of, self._crossings_of = functools.cache(self._own_floating), functools.cache(self._crossings)
 
-    def __init__(self, netting: NettingSet, solved: list[Solved], times: Times, scenarios: Scenarios) -> None:
-        self.positions, self.times, self.scenarios = netting.positions, times, scenarios
-        self.counts_payments = bool(netting.margin or (netting.margining and netting.margining.period))
-        tables = len(scenarios.coordinates) + 2 * sum(each.contract.can_end_early for each in self.positions)
-        if lacking := shortage(48.0 * tables * len(times.times) * len(SCORES)):
-            raise InputError(f"the netting set {lacking}; round the trades' dates, so that they share them")
-        self.tracked: dict[int, _Tracked] = {}
-        self.acting: dict[int, dict[int, None]] = defaultdict(dict)
-        self._sums: dict[int, Array] = {}
-        for number, position in enumerate(counted(self.positions, len(solved), "tables")):
-            try:
-                self._add(number, position, solved[number])
-            except SolverError as error:
-                raise SolverError(f"for the trade {position.name}, {error}") from None
-        self.summed = {coordinate: Table(times.valued, each) for coordinate, each in self._sums.items()}
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Book, (self.netting, self.times, self.precision, self.valuations)
 
-    def _add(self, number: int, position: Position, solved: Solved) -> None:
-        contract, times = position.contract, self.times
-        dates = times.places(contract.dates)
-        dates = dates[dates < len(times.times)]
-        if contract.can_end_early or contract.swap or self.counts_payments:
-            for place in dates.tolist():
-                self.acting[place][number] = None
-        if not contract.can_end_early:
-            found = tabulated(contract, solved.own, times.valued, times, self.scenarios)
-            found *= np.array([position.quantity, abs(position.quantity)])[:, None, None]
-            self._sums[contract.coordinate] = self._sums.get(contract.coordinate, 0.0) + found
-            return
-        places, underlying = np.union1d(times.valued, dates), None
-        own = Table(places, tabulated(contract, solved.own, places, times, self.scenarios))
-        if contract.into:
-            underlying = Table(places, tabulated(contract.into[0], solved.underlying, places, times, self.scenarios))
-        self.tracked[number] = _Tracked(position, own, underlying)
+    def values(self, paths: Paths, rows: Places) -> Values:
+        """The netted value of the live trades, at some increasing rows that are valued."""
+        totals = _Totals(paths, rows, self.netting.counts_payments)
+        self.valuations.summed.add(paths, rows, totals.value, totals.error)
+        if self.floating:
+            self.floating.value.add(paths, rows, totals.value)
+            self._add_swap_payments(self.floating, paths, totals.flows)
+        places, payers = self._paydays
+        for leg in (self._paying[k] for k in np.unique(payers[paths.are_acting(places)]).tolist()):
+            for outcome in self._outcomes(leg.contract, paths):
+                totals.flows[outcome.rows] += leg.quantity * outcome.paid
+        for leg in self.apart:
+            self._add_leg(leg, totals)
+        return totals.values()
 
+    def by_leg(self, paths: Paths, rows: Places) -> Iterator[Values]:
+        """The `values` of each leg in turn. The valuations must have been made for an allocation."""
+        for leg in self.netting.legs:
+            totals = _Totals(paths, rows, self.netting.counts_payments)
+            self._add_leg(leg, totals)
+            yield totals.values()
 
-class _Fate:
-    """On each path, whether a contract `is_alive` or `is_converted` into another, and whether that `is_doubtful`."""
+    def _own_floating(self, contract: Contract) -> Floating:
+        assert contract.swap is not None
+        return Floating([(1.0, contract.swap)], self.times, places_of(self._legs_of[contract], self.times))
 
-    def __init__(self, n: int) -> None:
-        self.is_alive, self.is_converted, self.is_doubtful = np.ones(n, bool), np.zeros(n, bool), np.zeros(n, bool)
+    def _surface(self, contract: Contract) -> SurfaceValue:
+        return surface_value(contract, self.netting.market, self.precision)
 
+    def _crossings(self, contract: Contract) -> Crossings:
+        return Crossings(contract, self.netting.market, self._surface)
 
-class BookOnPaths:
-    """A book on n paths, which `advance` through its times in order.
+    def _read(self, contract: Contract, paths: Paths, rows: Places) -> tuple[Array, Array]:
+        """The values and the errors (rows, n) of one unit of a contract, as if it were held."""
+        values, errors = np.zeros((2, len(rows), paths.n))
+        if contract not in self._tables:
+            live = self.times.before(paths.places[rows], contract.schedule.maturity)
+            for k, t in enumerate(self.times.just_after(live).tolist()):
+                checkpoint()
+                values[k], errors[k], solved = self._surface(contract).read(
+                    t, paths.states(contract.coordinates, rows[k])
+                )
+                paths.is_beyond |= ~solved
+            return values, errors
+        self._tables[contract].add(paths, rows, values, errors)
+        if contract.swap:
+            self._floating_of(contract).value.add(paths, rows, values)
+        return values, errors
 
-    `paid` is the sum of all payments so far, if the book counts them, and `paid_error` bounds its error.
-    """
+    def _add_swap_payments(self, floating: Floating, paths: Paths, flows: Array) -> None:
+        if len(flows):
+            floating.payments.add(paths, np.arange(paths.first, len(flows)), flows[paths.first :])
 
-    def __init__(self, book: Book, n: int) -> None:
-        self._book, self._times, self._scenarios = book, book.times, book.scenarios
-        self.paid, self.paid_error = np.zeros(n), np.zeros(n)
-        self._fates = {number: _Fate(n) for number in book.tracked}
-        # For each running swap, the period that it is in, and 1 plus the floating interest that is fixed for that.
-        self._fixings: dict[Contract, tuple[int, Array]] = {}
-        self._place, self._scores = 0, dict[int, Array]()
+    def _outcomes(self, contract: Contract, paths: Paths) -> list[Outcome]:
+        groups: list[DateGroup] = self._date_groups(contract)
+        return [found for group in groups if (found := outcome_of(contract, group, paths, self._read))]
 
-    def branched(self, paths: slice, count: int) -> BookOnPaths:
-        """The book as it is now on some paths, with `count` copies of each and no payments so far."""
-        copies = BookOnPaths(self._book, len(self.paid[paths]) * count)
-        for number, fate in self._fates.items():
-            for name, flags in vars(fate).items():
-                setattr(copies._fates[number], name, flags[paths].repeat(count))
-        copies._fixings = {swap: (period, each[paths].repeat(count)) for swap, (period, each) in self._fixings.items()}
-        return copies
+    def _touches(self, contract: Contract, paths: Paths, begins: Moments) -> Touches:
+        if contract in self._regions:
+            return touches_of(contract, self._regions[contract], self.netting.market, paths, begins)
+        return self._crossings_of(contract).touches(paths, begins)
 
-    def advance(self, place: int, scores: Array) -> None:
-        """Go to the time in a place, where the paths have these scores, and apply its dates."""
-        self._place, self._scores = place, dict(zip(self._scenarios.coordinates, scores, strict=True))
-        for number in self._book.acting.get(place, ()):
-            position = self._book.positions[number]
-            tracked = number in self._fates
-            paid = self._decide(number) if tracked else self._pay(position.contract)
-            self.paid = self.paid + position.quantity * paid
+    def _add_leg(self, leg: Leg, totals: _Totals) -> None:
+        checkpoint()
+        paths = totals.paths
+        self._add(leg.contract, leg.quantity, np.full(paths.n, NEVER if paths.origin else -1, dtype=np.int64), totals)
 
-    def _state(self, contract: Contract) -> Array:
-        return self._scenarios.states(contract.coordinate, self._place, self._scores[contract.coordinate])[None]
+    def _add(self, contract: Contract, quantity: float, begins: Moments, totals: _Totals) -> Array:
+        """Add a contract that is held from some moments, and what it becomes. Returns its values as if it were held."""
+        paths, rows = totals.paths, totals.rows
+        if paths.origin:
+            begins = np.where(paths.was_held(contract), 2 * paths.first - 1, begins)
+        fate = self._settle(contract, quantity, begins, totals)
+        life = paths.lives[contract] = Life(begins, fate.ends[0])
+        values, errors = self._read(contract, paths, rows)
+        _add_while_held(life, rows, quantity, (values, errors), (totals.value, totals.error))
+        successor = np.zeros_like(values)
+        if into := contract.into:
+            # What knocks in on a date still has that date's rights and payments.
+            starts = np.where(fate.converts[0], life.ends - life.ends % 2 * contract.knocks_in, NEVER)
+            successor = into.quantity * self._add(into.contract, quantity * into.quantity, starts, totals)
+        doubtful = np.flatnonzero(((fate.ends != fate.ends[0]) | (fate.converts != fate.converts[0])).any(axis=0))
+        if len(doubtful):
+            has_ended = fate.ends[:, None, doubtful] <= 2 * rows[:, None] + 1
+            worth = np.where(has_ended, fate.converts[:, None, doubtful] * successor[:, doubtful], values[:, doubtful])
+            totals.error[:, doubtful] += abs(quantity) * np.abs(worth - worth[0]).max(axis=0)
+        return values
 
-    def _own_dates(self, dates: list[float]) -> list[float]:
-        """The dates in an increasing list that fall on the paths' current time, latest first."""
-        return np.array(dates)[self._times.places(dates) == self._place][::-1].tolist()
-
-    def _pay(self, contract: Contract) -> Array | float:
-        """What a contract that cannot end early pays now. A swap also fixes its next rate."""
-        x, schedule, paid = self._state(contract), contract.schedule, np.zeros_like(self.paid)
-        if swap := contract.swap:
-            for reset in np.flatnonzero(self._times.places(swap.resets) == self._place).tolist():
-                if reset:
-                    length = swap.resets[reset] - swap.resets[reset - 1]
-                    paid += self._fixings.pop(contract)[1] - 1 - swap.fixed * length
-                if reset + 1 < len(swap.resets):
-                    self._fixings[contract] = reset, 1 / evaluate(swap.bonds[reset + 1], t=swap.resets[reset], x=x)
-            return paid
-        for date in self._own_dates([*schedule.dates, schedule.maturity]):
-            if date == schedule.maturity:
-                paid = paid + evaluate(contract.terminal, x=x)
-            paid = schedule.apply(date, x, paid)
-        return paid
-
-    def _decide(self, number: int) -> Array:
-        """Apply the rights and the barrier of a tracked position. Returns what one unit of it pays now."""
-        (position, own, _), fate = self._book.tracked[number], self._fates[number]
-        contract, paid = position.contract, np.zeros_like(self.paid)
-        x, schedule = self._state(contract), contract.schedule
-        if contract.into:
-            paid += fate.is_converted * contract.into[1] * self._pay(contract.into[0])
-        underlying, underlying_error = self._underlying(number)
-        going_on, error = own.read(self._place, self._scores[contract.coordinate])
-        u, ends, converts = going_on, np.zeros_like(fate.is_alive), np.zeros_like(fate.is_alive)
-        for date in self._own_dates([*schedule.dates, schedule.maturity]):
-            if date == schedule.maturity:
-                u, ends = u + evaluate(contract.terminal, x=x), ~ends
-            for condition in schedule.at(date):
-                inputs = {"t": date, "x": x, "readings": underlying[None]}
-                if stop := stopping(condition):
-                    low, stops, high = (
-                        evaluate(stop.test, y=u + k * (error + underlying_error), **inputs) != 0 for k in (-1, 0, 1)
-                    )
-                    fate.is_doubtful |= fate.is_alive & (low != high)
-                    ends, converts = ends | stops, np.where(stops, isinstance(condition, Obstacle), converts)
-                u = evaluate(condition.update, y=u, **inputs) + np.zeros_like(u)
-        converts &= bool(contract.into)
-        paid += fate.is_alive * (u - ~ends * going_on - converts * underlying)
-        self.paid_error = self.paid_error + abs(position.quantity) * fate.is_doubtful * np.abs(paid)
-        fate.is_converted |= fate.is_alive & converts
-        fate.is_alive &= ~ends
-        return paid
-
-    def _floating(self, contract: Contract) -> Array | float:
-        """The worth of the running period's floating payment and notional, which the table of a swap leaves out."""
-        if contract.swap is None or contract not in self._fixings:
-            return 0.0
-        period, fixing = self._fixings[contract]
-        t = self._times.times[self._place]
-        return fixing * evaluate(contract.swap.bonds[period + 1], t=t, x=self._state(contract))
-
-    def _underlying(self, number: int) -> tuple[Array, Array]:
-        """The value and the error of what a tracked position is exercised into, or 0."""
-        position, _, table = self._book.tracked[number]
-        if table is None or position.contract.into is None:
-            return np.zeros_like(self.paid), np.zeros_like(self.paid)
-        contract, units = position.contract.into
-        values, errors = table.read(self._place, self._scores[contract.coordinate])
-        return units * (values + self._floating(contract)), abs(units) * errors
-
-    def value(self) -> tuple[Array, Array]:
-        """The value of the live trades just after the current time, and a bound on its error."""
-        total, error = np.zeros_like(self.paid), np.zeros_like(self.paid)
-        for coordinate, table in self._book.summed.items():
-            values, errors = table.read(self._place, self._scores[coordinate])
-            total, error = total + values, error + errors
-        for position in self._book.positions if self._fixings else ():
-            total += position.quantity * self._floating(position.contract)
-        for number, (position, own, _) in self._book.tracked.items():
-            fate, (underlying, underlying_errors) = self._fates[number], self._underlying(number)
-            values, errors = own.read(self._place, self._scores[position.contract.coordinate])
-            total += position.quantity * (fate.is_alive * values + fate.is_converted * underlying)
-            errors = fate.is_alive * errors + fate.is_converted * underlying_errors
-            error += abs(position.quantity) * (errors + fate.is_doubtful * np.abs(values - underlying))
-        return total, error
+    def _settle(self, contract: Contract, quantity: float, begins: Moments, totals: _Totals) -> _Fate:
+        """Apply the rights and the barrier of a contract, and add its payments."""
+        paths, flows = totals.paths, totals.flows
+        fate = _Fate(np.full((3, paths.n), NEVER, dtype=np.int64), np.zeros((3, paths.n), dtype=bool))
+        if contract.swap:
+            own = np.zeros_like(flows)
+            self._add_swap_payments(self._floating_of(contract), paths, own)
+            flows += quantity * own * (2 * np.arange(len(flows))[:, None] + 1 > begins)
+            return fate
+        outcomes = self._outcomes(contract, paths) if contract.can_end_early or len(flows) else []
+        for outcome in outcomes:
+            moments = 2 * outcome.rows[:, None] + 1
+            moments = np.where(outcome.ends & (moments > begins), moments, NEVER)
+            first = moments.argmin(axis=1)[:, None]
+            fate = fate.brought_forward(moments.min(axis=1), np.take_along_axis(outcome.converts, first, axis=1)[:, 0])
+        if contract.continuous:
+            touches = self._touches(contract, paths, begins)
+            is_converted = np.array([converts(contract, each) for each in contract.continuous])[touches.conditions]
+            fate = fate.brought_forward(np.minimum(2 * touches.rows, NEVER)[[0, 0, 1]], is_converted[[0, 0, 1]])
+            paying = np.flatnonzero((fate.ends[0] == 2 * touches.rows[0]) & ~fate.converts[0])
+            if len(flows):
+                flows[touches.rows[0, paying], paying] += quantity * touches.payments[paying]
+        for outcome in outcomes if len(flows) else ():
+            moments = 2 * outcome.rows[:, None] + 1
+            flows[outcome.rows] += quantity * np.where((begins < moments) & (moments <= fate.ends[0]), outcome.paid, 0)
+        return fate

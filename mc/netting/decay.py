@@ -2,45 +2,54 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 
+from fdbsde.errors import InputError
 from fdbsde.formulas import Array, Node, evaluate
 
-from .times import Times
+from .paths import Paths
+from .times import Places, Times
+
+
+class Weights(NamedTuple):
+    """Factors (exposed times, n or 1): the `discount`; and for each adjustment, that times survival and its rate."""
+
+    discount: Array
+    adjustments: list[Array]
+
+
+def rate_along(formula: Node, paths: Paths, places: Places) -> Array:
+    """The values (places, n or 1) of a formula in t and x."""
+    rows = paths.rows(places)
+    if "x" in formula.variables:
+        return paths.formulas(rows)(formula)
+    return (evaluate(formula, t=paths.t[rows]) + np.zeros(len(rows)))[:, None]
 
 
 class Decay:
-    """exp(-the integral of a rate) along paths, by the trapezoid rule over each step and over pairs of steps.
+    """exp(-the integral of a rate) along paths. An intensity has its `key`, and must not be negative.
 
-    The rule takes only the rate's distance from that at the starting state, which is integrated apart.
+    The trapezoid rule takes only the rate's distance from that at the starting state, which is integrated apart.
     """
 
-    def __init__(self, formula: Node, start: Array, times: Times) -> None:
-        self._formula, self._times = formula, times.times
-
-        def at_start(t: Array, _: object = None) -> Array:
+    def __init__(self, formula: Node, start: Array, times: Times, key: str = "") -> None:
+        def at_start(t: Array) -> Array:
             return evaluate(formula, t=t, x=start[:, None]) + 0 * t
 
-        self._at_start = at_start(self._times)
-        self._known = np.append(0.0, times.integrals(at_start).cumsum())
+        self._formula, self._key = formula, key
+        self._at_start, self._known = at_start(times.times), times.integrals(at_start)
 
-    def along(self) -> DecayOnPaths:
-        return DecayOnPaths(self._formula, self._times, self._at_start, self._known)
-
-
-class DecayOnPaths:
-    def __init__(self, formula: Node, times: Array, at_start: Array, known: Array) -> None:
-        self._formula, self._times, self._at_start, self._known = formula, times, at_start, known
-        # For each rule: its last place, the distance there, and its sum until then.
-        self._rules: list[tuple[int, Array | float, Array | float]] = [(0, 0.0, 0.0)] * 2
-
-    def advance(self, place: int, x: Array) -> Array:
-        """The factor by each rule at the next time: shape (2, 1 or n)."""
+    def along(self, paths: Paths, places: Places) -> Array:
+        """The factors (places, n or 1)."""
+        known = self._known[places, None]
         if "x" not in self._formula.variables:
-            return np.full((2, 1), np.exp(-self._known[place]))
-        distance, sums = evaluate(self._formula, t=self._times[place], x=x) - self._at_start[place], []
-        for k, (last, before, total) in enumerate(self._rules):
-            sums.append(total + (before + distance) / 2 * (self._times[place] - self._times[last]))
-            if place % (k + 1) == 0:
-                self._rules[k] = place, distance, sums[k]
-        return np.exp(-self._known[place] - np.array(sums))
+            return np.exp(-known)
+        rates = rate_along(self._formula, paths, paths.places)
+        if self._key and not rates.min() >= 0:
+            t = paths.t[rates.min(axis=1).argmin()]
+            raise InputError(f"{self._key} is {rates.min():.6g} on a path at t = {t:.6g}; use max(..., 0)")
+        distances, sums = rates - self._at_start[paths.places, None], np.zeros(rates.shape)
+        np.cumsum((distances[:-1] + distances[1:]) * (np.diff(paths.t)[:, None] / 2), axis=0, out=sums[1:])
+        return np.exp(-known - sums[paths.rows(places)])

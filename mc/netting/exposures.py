@@ -1,4 +1,4 @@
-"""One pass along paths: net values, collateral, discounting and survival, and the sums that come of them."""
+"""One pass along paths, block by block: net values, collateral, discounting and survival, and the means of them."""
 
 from __future__ import annotations
 
@@ -7,19 +7,26 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fdbsde.errors import InputError, SolverError
-from fdbsde.formulas import Array, evaluate
+from fdbsde.errors import SolverError
+from fdbsde.formulas import Array
+from fdbsde.kernels import kernel
 from fdbsde.runtime import checkpoint
-from fdbsde.studies import Margining, NettingSet
+from fdbsde.studies import Amount
 
-from .book import Book, BookOnPaths
-from .decay import Decay
-from .margins import InnerScenarios, Margins
-from .tables import WIDEST_SCORE
+from ..engine.blas import one_thread
+from .allocation import Allocation, allocated
+from .book import Book
+from .collateral import Stake, stakes
+from .decay import Decay, Weights, rate_along
+from .margins import InnerScenarios
+from .noise import Seed, noise_of, scrambling
+from .paths import Paths
 
-# The parts of a mean: itself; what errors of revaluation can add to it; its change with longer steps along the paths,
-# with the coarser rule in time, and with half of the inner scenarios; and the spread of what is averaged.
-MEAN, REVALUATION, STEPS, RULE, INNER, SPREAD = PARTS = range(6)
+# The parts of a mean: itself; what errors of revaluation can add to it; its change with half of the inner scenarios;
+# the spread of what is averaged; and its change with longer steps along the paths, and with the coarser rule in time.
+MEAN, REVALUATION, INNER, SPREAD, STEPS, RULE, PARTS = range(7)
+# The samples of our exposure: itself, with its error added, with half of the inner scenarios, and with longer steps.
+SAMPLES = 4
 
 
 class Sizes(NamedTuple):
@@ -35,11 +42,11 @@ class Sums(NamedTuple):
 
     Attributes
     ----------
-    profile : (dates, 3, parts), the discounted exposure, the negative one, and the initial margin that we post.
+    profile : (amounts, dates, parts). The exposures are discounted, and the margin is not.
     adjustments : (adjustments, parts).
     cells : (adjustments, cells), the part `RULE` by cell.
-    samples : (3, dates, paths), what is exposed; that with its error added; and that with half of the inner scenarios.
-    beyond : on how many paths a score left the tables.
+    samples : (`SAMPLES`, dates, paths).
+    beyond : on how many paths a value was extrapolated.
     """
 
     profile: Array
@@ -47,129 +54,122 @@ class Sums(NamedTuple):
     cells: Array
     samples: Array
     beyond: int
+    allocation: Allocation | None
 
 
-class _State(NamedTuple):
-    """The set on each path at one time: its value, the payments so far, their errors, and any initial margins."""
-
-    value: Array
-    error: Array
-    paid: Array
-    paid_error: Array
-    margins: Margins | None
-
-
-class _Amount(NamedTuple):
-    """`values` (1 or 3, n) whose positive part counts, with rows as in `Margins`; and their `errors` (n,)."""
-
-    values: Array
-    errors: Array
-
-    def parts(self, weights: Array) -> Array:
-        """The `PARTS` of the mean, with `weights` (2, 1 or paths) by the two rules along paths."""
-        (weight, coarser), positive = weights[:, : len(self.errors)], np.maximum(self.values, 0)
-        found = np.zeros(len(PARTS))
-        found[MEAN], found[STEPS] = (weight * positive[0]).mean(), ((coarser - weight) * positive[0]).mean()
-        found[REVALUATION] = (np.abs(weight) * (np.maximum(self.values[0] + self.errors, 0) - positive[0])).mean()
-        found[INNER] = (weight * positive[1:]).mean() - found[MEAN] if len(positive) > 1 else 0.0
-        found[SPREAD] = np.abs(weight).mean() * self.values[0].std()
-        return found
-
-
-def _amounts(now: _State, before: _State, margining: Margining | None) -> list[_Amount]:
-    """Our exposure, theirs, and any initial margin that we post. `before` is a margin period earlier."""
-    exposed, error, received, posted = now.value, now.error, np.zeros((1, 1)), np.zeros((1, 1))
-    if margining and not margining.period:
-        error = error * (np.abs(exposed) < margining.threshold + error) * (margining.threshold > 0)
-        exposed = exposed.clip(-margining.threshold, margining.threshold)
-    elif margining:
-        collateral = before.value - before.value.clip(-margining.threshold, margining.threshold)
-        exposed = exposed + (now.paid - before.paid) - collateral
-        error = error + before.error + (now.paid_error - before.paid_error)
-    if margining and before.margins:
-        received, posted, error = before.margins.received, before.margins.posted, error + before.margins.error
-    found = [_Amount(exposed - received, error), _Amount(-exposed - posted, error)]
-    return found + ([_Amount(now.margins.posted, now.margins.error)] if now.margins else [])
+@kernel
+def _weighted_parts(stake: Stake, weights: Array) -> Array:
+    """The parts (times, parts) up to `SPREAD` of the mean of a stake's positive part, with weights (times, n or 1)."""
+    samples, times, n = stake.values.shape
+    found, each = np.zeros((times, PARTS)), int(weights.shape[1] > 1)
+    for row in range(times):
+        mean = raised = halved = size = total = squares = 0.0
+        for m in range(n):
+            weight, value = weights[row, each * m], stake.values[0, row, m]
+            positive, offset = max(value, 0.0), value - stake.values[0, row, 0]
+            mean += weight * positive
+            raised += abs(weight) * (max(value + stake.errors[row, m], 0.0) - positive)
+            for half in range(1, samples):
+                halved += weight * (max(stake.values[half, row, m], 0.0) - positive) / 2
+            size, total, squares = size + abs(weight), total + offset, squares + offset * offset
+        found[row, MEAN], found[row, REVALUATION], found[row, INNER] = mean / n, raised / n, halved / n
+        found[row, SPREAD] = size / n * np.sqrt(abs(squares / n - (total / n) ** 2))
+    return found
 
 
 class Exposures:
-    """Takes paths through the times of a book."""
+    """Takes paths through the times of a book. With `allocates`, it also shares the results out among the legs."""
 
-    def __init__(self, netting: NettingSet, book: Book) -> None:
-        self._netting, self._book, start = netting, book, netting.dynamics.start
-        self._decays = [Decay(each, start, book.times) for each in (netting.rate, *netting.intensities.values())]
-        self._reads_state = any("x" in each.variables for each in netting.rates)
+    def __init__(self, book: Book, sizes: Sizes, allocates: bool = False) -> None:
+        self.book, self._netting, self._times, self._sizes = book, book.netting, book.times, sizes
+        start, self._allocates = book.netting.market.dynamics.start, allocates
+        self._discount = Decay(book.netting.market.rate, start, book.times)
+        self._survivals = [Decay(each, start, book.times, key) for key, each in book.netting.intensities.items()]
 
-    def sums(self, seed: list[int], sizes: Sizes) -> Sums:
-        """The means over one scrambling of Sobol points. The margined paths are the first."""
-        scenarios, rule, found = self._book.scenarios, self._netting.margin, list[Sums]()
-        size = min(sizes.paths, scenarios.block_size())
-        inner = rule and InnerScenarios(rule, self._book, sizes.inner, np.random.default_rng([*seed, 1]))
-        for scores in scenarios.blocks(seed, sizes.paths):
-            margined = min(size, sizes.margined - len(found) * size)
-            found.append(self._block(scores, size, inner if margined > 0 else None, margined))
-        *means, samples, beyond = zip(*found, strict=True)
-        profile, adjustments, cells = (np.mean(each, axis=0) for each in means)
-        if 0 < sizes.margined < sizes.paths:
-            # The blocks without margins have added 0 to the means of these.
-            factor = len(found) / max(sizes.margined // size, 1)
-            rows = [each.side == 2 for each in self._netting.adjustments.values()]
-            profile[:, 2] *= factor
-            adjustments[rows] *= factor
-            cells[rows] *= factor
-        return Sums(profile, adjustments, cells, np.concatenate(samples, axis=-1), sum(beyond))
-
-    def _state(self, place: int, scores: Array) -> Array:
-        """x (d, n), as far as the rates read it."""
-        scenarios, x = self._book.scenarios, self._netting.dynamics.start[:, None]
-        if self._reads_state:
-            x = x.repeat(scores.shape[1], axis=1)
-            for coordinate, own in zip(scenarios.coordinates, scores, strict=True):
-                x[coordinate] = scenarios.states(coordinate, place, own)
-        return x
-
-    def _block(self, paths: Iterator[Array], n: int, inner: InnerScenarios | None, margined: int) -> Sums:
-        netting, times, trades = self._netting, self._book.times, BookOnPaths(self._book, n)
-        profile, samples = np.zeros((len(netting.dates), 3, len(PARTS))), np.zeros((3, len(netting.dates), n))
-        adjustments, is_beyond = np.zeros((len(netting.adjustments), len(PARTS))), np.zeros(n, dtype=bool)
-        cells, decays = np.zeros((len(adjustments), times.cells.max() + 1)), [each.along() for each in self._decays]
-        last_uses, earlier = {lag: place for place, lag in sorted(times.lagged.items())}, dict[int, _State]()
-        for place, scores in enumerate(paths):
+    def blocks(self, seed: Seed) -> Iterator[tuple[Paths, InnerScenarios | None]]:
+        """The blocks of one scrambling of Sobol points. The margined paths are the first."""
+        scenarios, sizes, t, rule = self.book.scenarios, self._sizes, self._times.times, self._netting.margin
+        size = scenarios.block_size(sizes.paths)
+        normals = scrambling(t, len(scenarios.coordinates), size, seed)
+        for first in range(0, sizes.paths, size):
             checkpoint()
-            t, x = times.times[place], self._state(place, scores)
-            self._require_intensities(t, x)
-            discount, *survivals = (each.advance(place, x) for each in decays)
-            trades.advance(place, scores)
-            if place not in times.lagged and place not in last_uses:
-                continue
-            is_beyond |= (np.abs(scores) > WIDEST_SCORE).any(axis=0)
-            (value, error), margins = trades.value(), None
-            if inner and place in times.margined:
-                margins = inner.margins(trades, place, scores[:, :margined], value[:margined], error[:margined])
-            now = _State(value, error, trades.paid, trades.paid_error, margins)
-            earlier |= {place: now} if place in last_uses else {}
-            if (lag := times.lagged.get(place)) is None:
-                continue
-            amounts = _amounts(now, earlier.pop(lag) if last_uses[lag] == place else earlier[lag], netting.margining)
-            for date in np.flatnonzero(times.profile == place):
-                for side, amount in enumerate(amounts):
-                    profile[date, side] = amount.parts(discount if side < 2 else np.ones((2, 1)))
-                exposed, errors = amounts[0]
-                samples[:, date] = exposed[0], exposed[0] + errors, exposed[-1]
-            finer, coarser = times.weights[:, place]
-            for survival in survivals:
-                discount = discount * survival
-            for row, (side, rate) in enumerate(netting.adjustments.values()):
-                if finer and side < len(amounts):
-                    parts = amounts[side].parts(discount * evaluate(rate, t=t, x=x))
-                    adjustments[row] += finer * parts
-                    cells[row, times.cells[place]] += (coarser - finer) * parts[MEAN]
-            if not all(np.isfinite(each).all() for each in (discount, adjustments, *(each.values for each in amounts))):
-                raise SolverError(f"a payment, the rate or a spread is not finite on a path at t = {t:.6g}; correct it")
-        adjustments[:, RULE] = cells.sum(axis=1)
-        return Sums(profile, adjustments, cells, samples, int(is_beyond.sum()))
+            noise, margined = (
+                noise_of(next(normals), t, scenarios.jumps, (*seed, first)),
+                min(size, sizes.margined - first),
+            )
+            raw = scenarios.raw_paths(scenarios.everywhere, scenarios.start, noise)
+            inner = rule and margined > 0 and InnerScenarios(self.book, rule, margined, sizes.inner, (*seed, first))
+            yield Paths(scenarios, scenarios.everywhere, raw, noise), inner or None
 
-    def _require_intensities(self, t: float, x: Array) -> None:
-        for key, formula in self._netting.intensities.items():
-            if "x" in formula.variables and not (least := evaluate(formula, t=t, x=x).min()) >= 0:
-                raise InputError(f"{key} is {least:.6g} on a path at t = {t:.6g}; use max(..., 0)")
+    @one_thread()
+    def __call__(self, seed: Seed) -> Sums:
+        """The means over one scrambling."""
+        found = [self._block(*each) for each in self.blocks(seed)]
+        profiles, adjustments, cells, samples, beyond, allocations = zip(*found, strict=True)
+        profile, adjustment, by_cell = (np.sum(each, axis=0) for each in (profiles, adjustments, cells))
+        shares = Allocation.total(allocations) if self._allocates else None
+        return Sums(profile, adjustment, by_cell, np.concatenate(samples, axis=-1), sum(beyond), shares)
+
+    def weights(self, paths: Paths) -> Weights:
+        exposed = self._times.exposed
+        discount = weight = self._discount.along(paths, exposed)
+        for survival in self._survivals:
+            weight = weight * survival.along(paths, exposed)
+        rates = [rate_along(each.rate, paths, exposed) for each in self._netting.adjustments.values()]
+        return Weights(discount, [weight * rate for rate in rates])
+
+    def _with_longer_steps(self, paths: Paths) -> Paths:
+        scenarios, places, noise = paths.scenarios, paths.places[::2].copy(), paths.noise
+        if self._times.is_exact:
+            return Paths(scenarios, places, paths.raw[::2], noise)
+        noise = noise.in_pairs(paths.t)
+        return Paths(scenarios, places, scenarios.raw_paths(places, scenarios.start, noise), noise)
+
+    def _means(self, found: list[Stake], weights: Weights) -> tuple[Array, Array]:
+        """A block's share of the parts (amounts, dates, parts) of the profile, and (adjustments, exposed, parts)."""
+        profile, dates, sizes = (
+            np.zeros((len(Amount), len(self._times.profile), PARTS)),
+            self._times.profile,
+            self._sizes,
+        )
+        by_time = np.zeros((len(weights.adjustments), len(self._times.exposed), PARTS))
+        for amount, stake in enumerate(found):
+            is_margin = amount == Amount.POSTED
+            share = stake.errors.shape[1] / (sizes.margined if is_margin else sizes.paths)
+            on_dates = Stake(stake.values.take(dates, axis=1), stake.errors[dates])
+            profile[amount] = share * _weighted_parts(
+                on_dates, np.ones((len(dates), 1)) if is_margin else weights.discount[dates]
+            )
+            for row, each in enumerate(self._netting.adjustments.values()):
+                if each.amount == amount:
+                    by_time[row] = share * _weighted_parts(
+                        Stake(*map(np.ascontiguousarray, stake)), weights.adjustments[row]
+                    )
+        return profile, by_time
+
+    def _block(self, paths: Paths, inner: InnerScenarios | None) -> Sums:
+        book, times, terms = self.book, self._times, self._netting.collateral
+        values = book.values(paths, paths.rows(times.valued))
+        found = rough = stakes(values, inner.margins(paths, values) if inner else None, terms, times)
+        weights = self.weights(paths)
+        profile, by_time = self._means(found, weights)
+        if times.is_paired:
+            longer = self._with_longer_steps(paths)
+            if not times.is_exact:
+                others = book.values(longer, longer.rows(times.valued))
+                rough = stakes(others, inner.margins(longer, others) if inner else None, terms, times)
+            for parts, with_longer in zip((profile, by_time), self._means(rough, self.weights(longer)), strict=True):
+                parts[..., STEPS] = with_longer[..., MEAN] - parts[..., MEAN]
+        if not (np.isfinite(profile).all() and np.isfinite(by_time).all()):
+            is_finite = np.isfinite(sum([*weights.adjustments, weights.discount, found[0].values[0]])).all(axis=1)
+            t = times.times[times.exposed[is_finite.argmin()]]
+            raise SolverError(f"a payment, the rate or a spread is not finite on a path by t = {t:.6g}; correct it")
+        finer, coarser = times.weights
+        adjustments, count = finer @ by_time, times.cells.max() + 1
+        cells = np.zeros((len(by_time), count))
+        np.add.at(cells.T, times.cells, ((coarser - finer) * by_time[..., MEAN]).T)
+        adjustments[:, RULE] = cells.sum(axis=1)
+        ours, errors = found[Amount.OURS].values[:, times.profile], found[Amount.OURS].errors[times.profile]
+        samples = np.array([ours[0], ours[0] + errors, ours[-1], rough[Amount.OURS].values[0, times.profile]])
+        shares = allocated(book, paths, values, found, weights, inner, self._sizes[:2]) if self._allocates else None
+        return Sums(profile, adjustments, cells, samples, int(paths.is_beyond.sum()), shares)

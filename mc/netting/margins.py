@@ -6,113 +6,162 @@ and serves as a control. The inner scenarios are two independent halves, whose o
 
 from __future__ import annotations
 
-import itertools
+import functools
 import math
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 from scipy.special import ndtri
 
 from fdbsde.formulas import Array
-from fdbsde.studies import MarginRule
+from fdbsde.runtime import checkpoint
+from fdbsde.studies import MarginRule, NettingSet
 
-from .book import Book, BookOnPaths
+from ..engine.sobol import bridged
+from .book import Book, Values
+from .noise import INNER, Seed, noise_of
+from .paths import Origin, Paths
+from .tails import AT_RISK, ERROR, SHORTFALL, tails
+from .times import Places
 
-# So many outer paths share their inner normals.
-_SHARING_PATHS = 16
-# The fewest inner scenarios beyond the level, and for each normal that a scenario takes.
+# The outer paths that share their inner normals, on all dates, have at least so many inner scenarios between them.
+_SHARED_SCENARIOS, LEAST_MARGINED = 2**14, 16
+# The fewest inner scenarios beyond the level, and for each normal that the control takes.
 _IN_TAIL, _PER_NORMAL = 8, 8
+# The control takes the normals of the whole period, and those of the dates within it up to so many in all.
+_CONTROLLED_NORMALS = 32
 # With this, one normal reaches the edge of the tables, and the weights of many have a mean square under 2.7.
 _WIDENING = 0.7
 
 
 class Margins(NamedTuple):
-    """The margin `received` and `posted` (3, n), by all inner scenarios and by each half; and their `error` (n,)."""
+    """The margin `received` and `posted` (3, times, n), by all inner scenarios and by each half; and their `error`."""
 
     received: Array
     posted: Array
     error: Array
 
 
-def _stops(book: Book, place: int) -> list[int]:
-    """The places through which an inner scenario goes: its start, the dates in its period, and its end."""
-    end = book.times.margined[place]
-    return [place, *(each for each in range(place + 1, end) if each in book.acting), end]
-
-
-def least_inner_count(rule: MarginRule, book: Book) -> int:
+def least_inner_count(netting: NettingSet) -> int:
     """The fewest inner scenarios, a power of two."""
-    normals = max(len(_stops(book, place)) - 1 for place in book.times.margined) * len(book.scenarios.coordinates)
-    return 1 << math.ceil(math.log2(max(_IN_TAIL / (1 - rule.level), _PER_NORMAL * normals, 256)))
+    assert netting.margin is not None
+    normals = max(len(netting.coordinates), _CONTROLLED_NORMALS)
+    return 1 << math.ceil(math.log2(max(_IN_TAIL / (1 - netting.margin.level), _PER_NORMAL * normals)))
 
 
-def _inner_normals(random: np.random.Generator, size: int, count: int) -> tuple[Array, Array]:
-    """Normals (size, count) in two stratified and antithetic halves, and their likelihood ratios (count,).
+class _Sample(NamedTuple):
+    """Inner scenarios from the `first`, with their `weights`. Changes times the `projection` give their loadings."""
+
+    first: int
+    weights: Array
+    normals: Array
+    projection: Array
+
+
+class InnerNormals:
+    """`normals` (size, count) in two stratified and antithetic halves; and the `samples` of all and of each half.
 
     They are drawn wider than their law, so that a rare large loss is met and counts in the expected shortfall.
     """
-    pairs, halves, width = count // 4, [], 1 + _WIDENING / math.sqrt(size)
-    for _ in range(2):
-        strata = random.permuted(np.tile(np.arange(pairs), (size, 1)), axis=1)
-        drawn = ndtri((strata + 1 - random.random(strata.shape)) / (2 * pairs)) * random.choice([-1, 1], strata.shape)
-        halves += [drawn, -drawn]
-    drawn = np.hstack(halves)
-    return width * drawn, np.exp(size * math.log(width) - (width**2 - 1) / 2 * (drawn**2).sum(axis=0))
+
+    def __init__(self, seed: Seed, coordinates: int, count: int, steps: int) -> None:
+        random, size = np.random.default_rng([*seed, steps]), steps * coordinates
+        controlled = min(size, max(coordinates, _CONTROLLED_NORMALS))
+        pairs, halves, width = count // 4, [], 1 + _WIDENING / math.sqrt(controlled)
+        for _ in range(2):
+            strata = random.permuted(np.tile(np.arange(pairs), (size, 1)), axis=1)
+            drawn = ndtri((strata + 1 - random.random(strata.shape)) / (2 * pairs)) * random.choice(
+                [-1, 1], strata.shape
+            )
+            halves += [drawn, -drawn]
+        self.normals = np.hstack(halves)
+        ratios = np.exp(
+            controlled * math.log(width) - (width**2 - 1) / 2 * (self.normals[:controlled] ** 2).sum(axis=0)
+        )
+        self.normals[:controlled] *= width
+        self.samples = []
+        for first, last in ((0, count), (0, count // 2), (count // 2, count)):
+            weights, normals = ratios[first:last] / (last - first), self.normals[:controlled, first:last]
+            weighted = normals * weights
+            self.samples.append(_Sample(first, weights, normals, np.linalg.solve(weighted @ normals.T, weighted).T))
+
+
+class Branching(NamedTuple):
+    """The inner `paths` from some `columns` of outer ones, at the margined time of this `number`."""
+
+    number: int
+    columns: slice
+    paths: Paths
+    drawn: InnerNormals
 
 
 class InnerScenarios:
-    """Gives the margins of outer paths from `count` inner scenarios each."""
+    """Gives each of the first `margined` of some outer paths `count` inner scenarios, at every margined time."""
 
-    def __init__(self, rule: MarginRule, book: Book, count: int, random: np.random.Generator) -> None:
-        self._rule, self._book, self._count, self._random = rule, book, count, random
+    def __init__(self, book: Book, rule: MarginRule, margined: int, count: int, seed: Seed) -> None:
+        self.book, self.rule, self.margined, self.count, self._seed = book, rule, margined, count, seed
         score = float(ndtri(rule.level))
         shortfall = math.exp(-(score**2) / 2) / math.sqrt(2 * math.pi) / (1 - rule.level)
-        self._normal_measure = shortfall if rule.is_shortfall else score
+        self._normal_measure, self._measure = (shortfall, SHORTFALL) if rule.is_shortfall else (score, AT_RISK)
 
-    def margins(self, outer: BookOnPaths, place: int, scores: Array, value: Array, error: Array) -> Margins:
-        """The margins on the first n outer paths, which have these scores (coordinates, n), values and errors."""
-        stops, scenarios, found = _stops(self._book, place), self._book.scenarios, []
-        steps = [(end, scenarios.transition(start, end)) for start, end in itertools.pairwise(stops)]
-        for first in range(0, len(value), _SHARING_PATHS):
-            mine = slice(first, min(first + _SHARING_PATHS, len(value)))
-            normals, ratios = _inner_normals(self._random, len(steps) * len(scores), self._count)
-            inner, moved = outer.branched(mine, self._count), scores[:, mine, None]
-            for (end, (kept, root)), drawn in zip(steps, np.split(normals, len(steps)), strict=True):
-                moved = kept[:, None, None] * moved + (root @ drawn)[:, None]
-                inner.advance(end, moved.reshape(len(scores), -1))
-            later, later_error = inner.value()
-            changes = (later + inner.paid).reshape(-1, self._count) - value[mine, None]
-            halves = zip(np.split(changes, 2, axis=1), np.split(normals, 2, axis=1), np.split(ratios, 2), strict=True)
-            sides = np.stack(
-                [self._both_sides(changes, normals, ratios), *itertools.starmap(self._both_sides, halves)], axis=1
-            )
-            errors = error[mine] + (later_error + inner.paid_error).reshape(-1, self._count).mean(axis=1)
-            found.append((*sides, errors))
-        return Margins(*(np.concatenate(each, axis=-1) for each in zip(*found, strict=True)))
+    def _stops(self, outer: Paths, start: int, end: int) -> Places:
+        """The places through which an inner scenario goes: its start, the dates in its period, and its end."""
+        times = self.book.times
+        stops = np.union1d([start, end], times.acting[(start < times.acting) & (times.acting < end)])
+        if times.is_exact or len(outer.places) < len(times.times):
+            return stops
+        # These paths take two steps for each one of the paths that measure the error of the steps.
+        middles = times.times.searchsorted((times.times[stops[:-1]] + times.times[stops[1:]]) / 2 - times.instant)
+        return np.union1d(stops, middles.clip(stops[:-1] + 1, stops[1:] - 1))
 
-    def _both_sides(self, changes: Array, normals: Array, ratios: Array) -> Array:
-        """The measure (2, n) of the rise and of the fall, from the changes (n, m) under some normals."""
-        weights = ratios / len(ratios)
-        weighted = normals * weights
-        loadings = np.linalg.solve(weighted @ normals.T, weighted @ changes.T).T
+    def branchings(self, outer: Paths) -> Iterator[Branching]:
+        scenarios, times, d = self.book.scenarios, self.book.times, len(self.book.scenarios.coordinates)
+        sharing = max(_SHARED_SCENARIOS // self.count, min(LEAST_MARGINED, d), 1)
+        periods = [self._stops(outer, *each) for each in zip(times.margined, times.margin_ends, strict=True)]
+        # Only a condition at any time needs the start of a step.
+        first = int(times.is_exact)
+        for low in range(0, self.margined, sharing):
+            columns, seed = slice(low, min(low + sharing, self.margined)), (*self._seed, low, INNER)
+            normals_for = functools.cache(functools.partial(InnerNormals, seed, d, self.count))
+            for index, stops in enumerate(periods):
+                checkpoint()
+                drawn, t, row = normals_for(len(stops) - 1), times.times[stops], int(outer.rows(stops[0]))
+                normals = bridged(drawn.normals.reshape(-1, d, self.count), t)
+                noise = noise_of(normals, t, scenarios.jumps, (*seed, index), columns.stop - low)
+                raw = scenarios.branches(stops, outer.raw[row, :, columns], noise, first)
+                paths = Paths(scenarios, stops[first:], raw, noise, Origin(outer, row, columns, self.count))
+                yield Branching(index, columns, paths, drawn)
+
+    def changes(self, branching: Branching, now: Values, later: Values) -> Array:
+        """The change of value over the period with its payments, (outer paths, count). `now` is at the valued times."""
+        row = self.book.times.valued.searchsorted(self.book.times.margined[branching.number])
+        return (later.value + later.paid).reshape(-1, self.count) - now.value[row, branching.columns, None]
+
+    def revalued(self, branching: Branching) -> Values:
+        return self.book.values(branching.paths, np.array([len(branching.paths.t) - 1]))
+
+    def margins(self, outer: Paths, now: Values) -> Margins:
+        """The margins on some outer paths, which have these values at the valued times."""
+        times = self.book.times
+        sides = np.zeros((2, 3, len(times.margined), self.margined))
+        errors = now.error[times.valued.searchsorted(times.margined), : self.margined]
+        for branching in self.branchings(outer):
+            later, (index, columns) = self.revalued(branching), branching[:2]
+            changes, later_errors = self.changes(branching, now, later), later.error.reshape(-1, self.count)
+            for k, sample in enumerate(branching.drawn.samples):
+                found = self.controlled_tails(changes, later_errors, sample)
+                sides[:, k, index, columns] = np.maximum(found[..., self._measure], 0)
+                errors[index, columns] += 0 if k else found[..., ERROR].max(axis=0)
+        return Margins(sides[0], sides[1], errors)
+
+    def controlled_tails(self, changes: Array, errors: Array, sample: _Sample) -> Array:
+        """The `tails` (2, n, 3) of the rise and of the fall, from a sample of the changes (n, count)."""
+        first, weights, normals, projection = sample
+        loadings, tail = changes[:, first : first + len(weights)] @ projection, 1 - self.rule.level
         linear = loadings @ normals
-        order = linear.argsort(axis=1)
+        found = np.array([tails(changes, sign, errors, weights, first, tail) for sign in (1.0, -1.0)])
         # The normals are antithetic, so the linear part has one measure for both sides.
-        control = self._normal_measure * np.linalg.norm(loadings, axis=1)
-        control -= self._measure(-np.take_along_axis(linear, order, axis=1), weights[order])
-        order = changes.argsort(axis=1)
-        ordered, weights = np.take_along_axis(changes, order, axis=1), weights[order]
-        sides = self._measure(ordered[:, ::-1], weights[:, ::-1]), self._measure(-ordered, weights)
-        return np.maximum(np.array(sides) + control, 0)
-
-    def _measure(self, losses: Array, weights: Array) -> Array:
-        """The value at risk or the expected shortfall of each row of decreasing losses, which have these weights."""
-        tail, above = 1 - self._rule.level, weights.cumsum(axis=1)
-        needed = min(int((above < tail).sum(axis=1).max()) + 2, losses.shape[1])
-        losses, weights, above = losses[:, :needed], weights[:, :needed], above[:, :needed]
-        if self._rule.is_shortfall:
-            return ((tail - above + weights).clip(0, weights) * losses).sum(axis=1) / tail
-        # The quantile is linear between the middles of the weights.
-        gaps = (weights[:, :-1] + weights[:, 1:]) / 2
-        passed = ((tail - above + weights / 2)[:, :-1] / gaps).clip(0, 1)
-        return losses[:, 0] + (passed * np.diff(losses)).sum(axis=1)
+        sampled = tails(linear, 1.0, linear, weights, 0, tail)[:, self._measure]
+        found[..., self._measure] += self._normal_measure * np.linalg.norm(loadings, axis=1) - sampled
+        return found

@@ -1,4 +1,4 @@
-"""Means, quantiles and their errors, from independent scramblings."""
+"""Means, quantiles, shares and changes with their errors, from independent scramblings."""
 
 from __future__ import annotations
 
@@ -8,9 +8,10 @@ from typing import NamedTuple
 import numpy as np
 
 from fdbsde.formulas import Array
-from fdbsde.studies import NettingSet
+from fdbsde.studies import Amount, Change, Figure, NettingSet
 
-from .exposures import INNER, MEAN, REVALUATION, RULE, SPREAD, STEPS, Sizes, Sums
+from .allocation import BY_RULE, GROSS, OWN_ERROR, SHARE
+from .exposures import INNER, MEAN, REVALUATION, RULE, SAMPLES, SPREAD, STEPS, Sizes, Sums
 
 SCRAMBLINGS = 16
 # Student's t at 97.5%, for that many.
@@ -19,6 +20,7 @@ _SCORE = 2.1314
 _LEAST_PEAK = 0.02
 # The quantities that only the margined paths give.
 OF_MARGIN = ("initial_margin", "mva")
+_PROFILES = {"epe": Amount.OURS, "ene": Amount.THEIRS, "initial_margin": Amount.POSTED}
 
 
 class Quantity(NamedTuple):
@@ -32,58 +34,130 @@ class Quantity(NamedTuple):
     def error(self) -> Array:
         return np.sum(list(self.parts.values()), axis=0)
 
+    @property
+    def figure(self) -> Figure:
+        return Figure(self.value, self.error)
+
     def excess(self, accuracy: float, part: str | None = None) -> float:
         """The largest ratio of the error, or of a part of it, to the accuracy that is asked."""
         peak = max(np.abs(self.value).max(), _LEAST_PEAK * self.spread.max())
         return float((self.parts[part] if part else self.error).max() / (accuracy * peak or math.inf))
 
 
-def _standard_error(by_scrambling: Array) -> Array:
-    return by_scrambling.std(axis=0, ddof=1) / math.sqrt(len(by_scrambling))
+class _Mean(NamedTuple):
+    """The `parts` (scramblings, ..., parts) of a mean over so many `paths` each, and the part `RULE` by cell."""
+
+    parts: Array
+    cells: Array
+    paths: int
+
+    @property
+    def values(self) -> Array:
+        """By scrambling. The midpoint rule is extrapolated at second order, and the inner scenarios at first."""
+        return self.parts[..., MEAN] - self.parts[..., RULE] / 8 - self.parts[..., INNER]
+
+    def quantity(self) -> Quantity:
+        means = self.parts.mean(axis=0)
+        # A rare exposure may be on no path, so one path's worth counts as noise too.
+        sampling = np.hypot(_half_width(self.values), means[..., SPREAD] / (SCRAMBLINGS * self.paths))
+        # The size of the extrapolation also covers order 1.5, as beside a maturity. Its parts in the cells may cancel.
+        time = np.maximum(np.abs(means[..., RULE]), np.linalg.norm(self.cells)) / 8
+        # Steps converge at first order or better, so all of their change counts.
+        time = time + np.abs(means[..., STEPS])
+        errors = {"sampling": sampling, "revaluation": np.abs(means[..., REVALUATION]), "time": time}
+        errors["inner scenarios"] = np.abs(means[..., INNER])
+        return Quantity(self.values.mean(axis=0), errors, np.abs(means[..., SPREAD]))
 
 
-def _mean(parts: Array, paths: int, cells: Array | float = 0.0) -> Quantity:
-    """A mean from its parts (scramblings, ..., parts), and the part `RULE` by cell.
-
-    The midpoint rule is extrapolated at second order, and the bias of the inner scenarios at first.
-    """
-    values, means = parts[..., MEAN] - parts[..., RULE] / 8 - parts[..., INNER], parts.mean(axis=0)
-    # A rare exposure may be on no path, so one path's worth counts as noise too.
-    sampling = np.hypot(_SCORE * _standard_error(values), means[..., SPREAD] / (SCRAMBLINGS * paths))
-    # The size of the extrapolation also covers order 1.5, as beside a maturity. Its parts in the cells may cancel.
-    time = np.maximum(np.abs(means[..., RULE]), np.linalg.norm(cells)) / 8
-    # A step that is long beside 1 / intensity converges at first order at best, so all of its change counts.
-    time = time + np.abs(means[..., STEPS])
-    errors = {"sampling": sampling, "revaluation": means[..., REVALUATION], "time": time}
-    return Quantity(values.mean(axis=0), errors | {"inner scenarios": np.abs(means[..., INNER])}, means[..., SPREAD])
+def _half_width(by_scrambling: Array) -> Array:
+    return _SCORE * by_scrambling.std(axis=0, ddof=1) / math.sqrt(len(by_scrambling))
 
 
-def _quantile(samples: Array, share: float) -> Quantity:
-    """The quantile of the exposure, from samples (scramblings, 3, dates, paths).
+def _means(netting: NettingSet, sums: list[Sums], sizes: Sizes) -> dict[str, _Mean]:
+    profile, adjustments, cells = (np.array([each[k] for each in sums]) for k in range(3))
+    parts = {name: (profile[:, amount], np.zeros(1)) for name, amount in _PROFILES.items()}
+    parts |= {name: (adjustments[:, row], cells[:, row].mean(axis=0)) for row, name in enumerate(netting.adjustments)}
+    counts = {name: sizes.margined if name in OF_MARGIN else sizes.paths for name in parts}
+    return {name: _Mean(*parts[name], count) for name, count in counts.items() if count}
 
-    Its interval is that of the share of paths below it, which the scramblings measure, turned into values.
-    """
-    found = np.zeros((4, samples.shape[2]))
-    for date, (own, *others) in enumerate(samples.transpose(2, 1, 0, 3)):
-        doubt = _SCORE * _standard_error((own <= np.quantile(own, share)).mean(axis=1)) + 1 / own.size
-        low, value, high = np.quantile(own, np.clip([share - doubt, share, share + doubt], 0, 1)).clip(0)
-        changes = (abs(max(np.quantile(each, share), 0) - value) for each in others)
-        found[:, date] = value, max(high - value, value - low), *changes
-    errors = {"sampling": found[1], "revaluation": found[2], "time": 0 * found[0], "inner scenarios": found[3]}
-    return Quantity(found[0], errors, samples[:, 0].std(axis=(0, 2)))
+
+def _quantile(sums: list[Sums], share: float) -> Quantity:
+    """The quantile of the exposure. Its interval is that of the share of paths below it, turned into values."""
+    dates = sums[0].samples.shape[1]
+    found = np.zeros((SAMPLES + 2, dates))
+    for date in range(dates):
+        own, *others = np.stack([each.samples[:, date] for each in sums], axis=1)
+        ordered = np.sort(own, axis=None)
+        doubt = _half_width((own <= _quantile_of(ordered, share)).mean(axis=1)) + 1 / own.size
+        low, value, high = (max(_quantile_of(ordered, share + k * doubt), 0) for k in (-1, 0, 1))
+        moved = (ordered if np.array_equal(each, own) else np.sort(each, axis=None) for each in others)
+        changes = (abs(max(_quantile_of(each, share), 0) - value) for each in moved)
+        found[:, date] = value, own.std(), max(high - value, value - low), *changes
+    causes = "sampling", "revaluation", "inner scenarios", "time"
+    return Quantity(found[0], dict(zip(causes, found[2:], strict=True)), found[1])
+
+
+def _quantile_of(ordered: Array, share: Array | float) -> float:
+    position = min(max(float(share), 0.0), 1.0) * (len(ordered) - 1)
+    below = min(int(position), len(ordered) - 2)
+    return float(ordered[below] + (position - below) * (ordered[below + 1] - ordered[below]))
 
 
 def quantities(netting: NettingSet, sums: list[Sums], sizes: Sizes) -> dict[str, Quantity]:
-    profile, adjustments, cells, samples = (np.array([each[k] for each in sums]) for k in range(4))
-    found = {"epe": _mean(profile[:, :, 0], sizes.paths), "ene": _mean(profile[:, :, 1], sizes.paths)}
-    found["pfe"] = _quantile(samples, netting.quantile)
-    if netting.margin:
-        found["initial_margin"] = _mean(profile[:, :, 2], sizes.margined)
-    for row, name in enumerate(netting.adjustments):
-        paths = sizes.margined if name in OF_MARGIN else sizes.paths
-        found[name] = _mean(adjustments[:, row], paths, cells[:, row].mean(axis=0))
+    found = {name: mean.quantity() for name, mean in _means(netting, sums, sizes).items()}
     # The extrapolation of the inner scenarios can take these below 0.
-    return found | {
-        name: found[name]._replace(value=found[name].value.clip(0))
-        for name in found.keys() & {"epe", "ene", "initial_margin"}
-    }
+    found |= {name: found[name]._replace(value=found[name].value.clip(0)) for name in _PROFILES if name in found}
+    return found | {"pfe": _quantile(sums, netting.quantile)}
+
+
+def shares(netting: NettingSet, sums: list[Sums], sizes: Sizes, totals: dict[str, Quantity]) -> dict[str, Figure]:
+    """Each trade's share (trades, ...) of the two exposures and of the adjustments. They add up to the `totals`."""
+    allocations, trades = [each.allocation for each in sums if each.allocation], [leg.trade for leg in netting.legs]
+    # The legs of a trade are neighbours.
+    firsts = np.searchsorted(trades, np.arange(len(netting.rows)))
+    profile, adjustments = (np.add.reduceat(np.array(each), firsts, axis=1) for each in zip(*allocations, strict=True))
+    by_name = {"epe": profile[:, :, Amount.OURS], "ene": profile[:, :, Amount.THEIRS]}
+    by_name |= {name: adjustments[:, :, row] for row, name in enumerate(netting.adjustments)}
+    found, means = {}, _means(netting, sums, sizes)
+    for name, parts in by_name.items():
+        total, own, mean = totals[name], parts[..., SHARE] - parts[..., BY_RULE] / 8, parts.mean(axis=0)
+        gross = mean[..., GROSS].sum(axis=0)
+        proportions = np.where(gross > 0, mean[..., GROSS] / np.where(gross > 0, gross, 1), 1 / len(mean))
+        # What no leg has caused, such as the extrapolation of the inner scenarios, goes by their gross sizes.
+        rest = means[name].values - own.sum(axis=1)
+        own = own + proportions * (rest + total.value - means[name].values.mean(axis=0))[:, None]
+        # An error in the set's value moves paths in or out of the exposed ones, whatever each leg is worth on them.
+        bias = total.error - total.parts["sampling"] + total.spread / (SCRAMBLINGS * means[name].paths)
+        size = np.maximum(np.abs(total.value), total.spread)
+        moved = mean[..., GROSS] * bias / np.where(size > 0, size, 1)
+        error = _half_width(own) + mean[..., OWN_ERROR] + np.abs(mean[..., BY_RULE]) / 8 + moved
+        found[name] = Figure(own.mean(axis=0), error)
+    return found
+
+
+def changed(netting: NettingSet, change: Change, runs: list[list[Sums]], sizes: Sizes) -> dict[str, Figure]:
+    """The change of each quantity, from the sums of each netting set on common paths."""
+    by_set, found = [_means(netting, sums, sizes) for sums in runs], {}
+    for name, own in by_set[0].items():
+        parts, cells = np.array([each[name].parts for each in by_set]), [each[name].cells for each in by_set]
+        combined = _Mean(np.tensordot(change.weights, parts, 1), change.weights @ cells, own.paths).quantity()
+        revaluations = parts[..., REVALUATION].mean(axis=1)
+        if change.bias is None:
+            # The other trades have the same errors in both sets, which count only on paths that change sides.
+            spread = own.quantity().spread
+            further = np.abs(combined.value) * revaluations[0] / np.where(spread > 0, spread, np.inf)
+        else:
+            values = np.array([means[name].values.mean(axis=0) for means in by_set])
+            further = np.abs(change.bias @ values) + np.abs(change.weights) @ revaluations
+        found[name] = Figure(combined.value, combined.error + further)
+    if change.bias is None:
+        found["pfe"] = _changed_quantile(runs, change.weights, netting.quantile)
+    return found
+
+
+def _changed_quantile(runs: list[list[Sums]], weights: Array, share: float) -> Figure:
+    by_set = [_quantile(sums, share) for sums in runs]
+    by_scrambling = [[np.quantile(each.samples[0], share, axis=1).clip(0) for each in sums] for sums in runs]
+    biases = [each.error - each.parts["sampling"] for each in by_set]
+    error = _half_width(np.tensordot(weights, by_scrambling, 1)) + np.abs(weights) @ biases
+    return Figure(weights @ [each.value for each in by_set], error)

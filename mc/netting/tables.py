@@ -1,100 +1,146 @@
-"""Each trade's value at the times of the paths, tabulated by the score of its coordinate."""
+"""Values on one coordinate at the times of the paths, tabulated at equal steps of its score."""
 
 from __future__ import annotations
 
+import math
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from fdbsde.errors import SolverError
-from fdbsde.formulas import Array, evaluate
-from fdbsde.problem import Problem
-from fdbsde.solving import Solution, solve
-from fdbsde.studies import Contract
+from fdbsde.formulas import Array
+from fdbsde.kernels import Pointer, at, bare, kernel, log
 
-from .scenarios import Scenarios
-from .times import Times
-
-# Tables reach so many deviations to each side, and grids further.
-WIDEST_SCORE, _GRID_WIDTH = 5.5, 8.0
-SCORES = np.linspace(-WIDEST_SCORE, WIDEST_SCORE, 257)
-# The error of the grid is found at every so many scores.
-_ERROR_STRIDE = 4
+from .paths import Paths
+from .scenarios import CENTRE, FIRST, LAST, SCALE, Scenarios
+from .times import Places
 
 
-class Valuation(NamedTuple):
-    """A contract's solution, and one on a grid with twice the spacing, whose distance from it bounds its error."""
+class NodeValues(NamedTuple):
+    """`values` and their `errors` (rows, nodes), for the first of some places. `solved` is false where extrapolated."""
 
-    solution: Solution
-    coarse: Solution
+    values: Array
+    errors: Array
+    solved: NDArray[np.bool_]
+
+    def scaled(self, quantity: float) -> NodeValues:
+        return NodeValues(quantity * self.values, abs(quantity) * self.errors, self.solved.copy())
+
+    def merged(self, other: NodeValues) -> NodeValues:
+        """The sum of the two, which takes the place of the longer."""
+        shorter, longer = sorted((self, other), key=lambda each: len(each.values))
+        rows = len(shorter.values)
+        longer.values[:rows] += shorter.values
+        longer.errors[:rows] += shorter.errors
+        longer.solved[:rows] &= shorter.solved
+        return longer
 
 
-def valuation(problem: Problem) -> Valuation:
-    solution = solve(problem, "fd", width=_GRID_WIDTH)
-    (points,), steps = np.ravel(solution.settings["points"]), solution.settings["steps"]
-    sizes = {"points": int(points + 1) // 2, "steps": (steps + 1) // 2, "width": solution.settings["width"]}
-    return Valuation(solution, solve(problem, "fd", estimate_error=False, **sizes))
+class Tables(NamedTuple):
+    """Tables that are read together and added up. Between two nodes each is a parabola, with a bound on its error.
 
-
-def tabulated(
-    contract: Contract, solved: Valuation | None, places: NDArray[np.intp], times: Times, scenarios: Scenarios
-) -> Array:
-    """A contract's value just after the times in some places, and its error: shape (2, places, scores).
-
-    That of a swap leaves out the floating payment of its current period, and the notional paid with it.
+    Attributes
+    ----------
+    coordinates : for each table, the row of its coordinate in the raw states.
+    rows : (tables, times), each table's row in the arrays below, or -1 where it is 0.
+    values : (rows, nodes + 2), continued by a node at each end.
+    errors : (rows, nodes - 1), by cell.
+    solved : (rows, 2), the first and the last node that were not extrapolated.
     """
-    found, t = np.zeros((2, len(places), len(SCORES))), times.times[places, None] + 2 * times.instant
-    is_live = t[:, 0] < contract.schedule.maturity
-    t, x = t[is_live], scenarios.states(contract.coordinate, places[is_live, None], SCORES)
-    if swap := contract.swap:
-        amounts = np.append(1.0, -swap.fixed * np.diff(swap.resets))
-        amounts[-1] -= 1
-        for amount, bond in zip(amounts, swap.bonds, strict=True):
-            found[0, is_live] += amount * evaluate(bond, t=t, x=x[None])
-        # The bonds were read two instants late, and do not change by their notional in a year.
-        found[1, is_live] = 2 * times.instant
-    elif is_live.any():
-        assert solved is not None
-        u, sampled = _read(solved.solution, t, x), np.s_[:, ::_ERROR_STRIDE]
-        # At second order, a grid's error is a third of its distance from one of twice the spacing.
-        gaps = np.abs(u[sampled] - _read(solved.coarse, t, x[sampled])) / 3
-        gaps = np.maximum(gaps[:, :-1], gaps[:, 1:]).repeat(_ERROR_STRIDE, axis=1)
-        found[:, is_live] = u, np.hstack([gaps, gaps[:, -1:]]) + solved.solution.error
+
+    coordinates: NDArray[np.int64]
+    rows: NDArray[np.int32]
+    values: Array
+    errors: NDArray[np.float32]
+    solved: Array
+
+    def add(self, paths: Paths, rows: Places, values: Array, errors: Array) -> None:
+        """Add their sum at some rows of some paths, and its error, to two arrays (rows, n)."""
+        scenarios = paths.scenarios
+        axes, places = scenarios.axes, paths.places
+        _add(self, axes, scenarios.is_stretched, paths.raw, places, rows, values, errors, paths.is_beyond)
+
+
+@kernel
+def _fill(given: NodeValues, values: Array, errors: NDArray[np.float32], solved: Array) -> None:
+    """Write some rows of the arrays of `Tables`."""
+    nodes = given.values.shape[1]
+    fourths = np.zeros(nodes)
+    for row in range(len(given.values)):
+        u, own = values[row], given.errors[row]
+        u[1:-1] = given.values[row]
+        u[0], u[-1] = 3 * (u[1] - u[2]) + u[3], 3 * (u[-2] - u[-3]) + u[-4]
+        for i in range(nodes - 2):
+            fourths[i + 1] = abs(u[i] - 4 * u[i + 1] + 6 * u[i + 2] - 4 * u[i + 3] + u[i + 4])
+        for i in range(nodes - 1):
+            # A parabola misses a cubic by at most 1/124 of its third difference, and a kink by 3/16 of its fourth.
+            third = abs(u[i] - 3 * u[i + 1] + 3 * u[i + 2] - u[i + 3])
+            errors[row, i] = max(own[i], own[i + 1]) + third / 124 + 3 / 16 * max(fourths[i], fourths[i + 1])
+        solved[row, 0], solved[row, 1] = given.solved[row].argmax(), nodes - 1 - given.solved[row, ::-1].argmax()
+
+
+def tables_of(scenarios: Scenarios, places: Places, by_coordinate: Iterable[tuple[int, NodeValues]]) -> Tables:
+    """The tables of some values, whose rows are for the first of these places."""
+    given = list(by_coordinate)
+    total, nodes = sum(len(each.values) for _, each in given), given[0][1].values.shape[1] if given else 1
+    found = Tables(
+        coordinates=np.array([scenarios.rows[coordinate] for coordinate, _ in given], dtype=np.int64),
+        rows=np.full((len(given), len(scenarios.everywhere)), -1, dtype=np.int32),
+        values=np.empty((total, nodes + 2)),
+        errors=np.empty((total, nodes - 1), dtype=np.float32),
+        solved=np.empty((total, 2)),
+    )
+    first = 0
+    for rows, (_, each) in zip(found.rows, given, strict=True):
+        last = first + len(each.values)
+        rows[places[: last - first]] = np.arange(first, last)
+        _fill(each, found.values[first:last], found.errors[first:last], found.solved[first:last])
+        first = last
     return found
 
 
-def _read(solution: Solution, t: Array, x: Array) -> Array:
-    assert solution.surface is not None
-    for time, ends in zip(t[:, 0], x[:, [0, -1], None], strict=True):
-        if not solution.surface.contains(time, ends).all():
-            raise SolverError(
-                f"paths reach x from {ends[0, 0]:.6g} to {ends[1, 0]:.6g} at t = {time:.6g}, beyond the region that "
-                "was solved; bring the model's drift nearer to the one at which the trade's driver prices"
-            )
-    return solution.u(t, x)
+@bare
+def _set_positions(axis: Array, is_stretched: bool, cells: int, n: int, raw: Pointer, out: Pointer) -> None:
+    """Where each of n raw states lies along an axis, counted in cells."""
+    centre, inverse = axis[CENTRE], 1 / axis[SCALE] if axis[SCALE] > 0 else 0.0
+    first, density = axis[FIRST], cells / (axis[LAST] - axis[FIRST])
+    if is_stretched:
+        for m in range(n):
+            ratio = (raw[m] - centre) * inverse
+            out[m] = (math.copysign(log(abs(ratio) + math.sqrt(ratio * ratio + 1)), ratio) - first) * density
+    else:
+        for m in range(n):
+            out[m] = ((raw[m] - centre) * inverse - first) * density
 
 
-class Table:
-    """Values at the times in some `places`, as a parabola and a bound on the error in each cell between two scores."""
-
-    def __init__(self, places: NDArray[np.intp], values_and_errors: Array) -> None:
-        values, errors = values_and_errors
-        bends = np.pad(np.diff(values, 2), ((0, 0), (1, 1)), mode="edge")
-        bend = (bends[:, :-1] + bends[:, 1:]) / 4
-        # A parabola misses a cubic by at most 1/124 of its third difference, and a kink by 3/16 of its fourth.
-        fourths = np.pad(np.abs(np.diff(values, 4)), ((0, 0), (2, 2)), mode="edge")
-        roughness = np.abs(np.diff(bends)) / 124 + 3 / 16 * np.maximum(fourths[:, :-1], fourths[:, 1:])
-        self._cells = np.stack([values[:, :-1], np.diff(values) - bend, bend, errors[:, :-1] + roughness], axis=1)
-        self._rows = {place: row for row, place in enumerate(places.tolist())}
-
-    def read(self, place: int, scores: Array) -> tuple[Array, Array]:
-        """The values and their errors. Beyond the table the last parabola goes on, and all that it adds is in doubt."""
-        position = (scores - SCORES[0]) / (SCORES[1] - SCORES[0])
-        cell = position.astype(np.intp).clip(0, len(SCORES) - 2)
-        share = position - cell
-        level, slope, bend, errors = self._cells[self._rows[place]].take(cell, axis=1)
-        change = share * (slope + share * bend)
-        if (is_beyond := np.abs(scores) > WIDEST_SCORE).any():
-            errors += is_beyond * np.abs(change)
-        return level + change, errors
+@kernel
+def _add(
+    tables: Tables, axes: Array, is_stretched: bool, raw: Array, places: Places, rows: Places, values: Array,
+    errors: Array, is_beyond: NDArray[np.bool_],
+) -> None:  # fmt: skip
+    """Beyond a table its last parabola goes on, and all that it adds there counts as error."""
+    (_, d, n), cells = raw.shape, tables.errors.shape[1]
+    space = np.empty(n)
+    positions = at(space, 0)
+    for k, row in enumerate(rows):
+        value, error = at(values, k * n), at(errors, k * n)
+        for table, coordinate in enumerate(tables.coordinates):
+            own = tables.rows[table, places[row]]
+            if own < 0:
+                continue
+            states = at(raw, (row * d + coordinate) * n)
+            _set_positions(axes[places[row], coordinate], is_stretched, cells, n, states, positions)
+            u, bounds = at(tables.values, own * (cells + 3)), at(tables.errors, own * cells)
+            # A state on a bound of the model may be rounded across the last node.
+            low, high = tables.solved[own, 0] - 1e-6, tables.solved[own, 1] + 1e-6
+            for m in range(n):
+                cell = min(max(int(positions[m]), 0), cells - 1)
+                share, rise = positions[m] - cell, u[cell + 2] - u[cell + 1]
+                bend = (u[cell] - u[cell + 1] - u[cell + 2] + u[cell + 3]) / 4
+                change = share * (rise + (share - 1) * bend)
+                value[m] += u[cell + 1] + change
+                error[m] += bounds[cell]
+                if not low <= positions[m] <= high:
+                    is_beyond[m] = True
+                    error[m] += abs(change) if share < 0 else abs(change - rise) if share > 1 else 0.0

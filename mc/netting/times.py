@@ -14,18 +14,25 @@ from fdbsde.formulas import Array, evaluate
 from fdbsde.problem import surveyed_times
 from fdbsde.studies import NettingSet
 
-MAX_TIMES = 20_000
-# Times within this share of the horizon are one. A value just after a date is taken so much later.
+Places = NDArray[np.intp]
+
+MAX_TIMES = 40_000
+TRADING_DAY = 0.004
+# Times within this share of the horizon are one. A value just after a date is taken twice as much later.
 _INSTANT = 1e-9
 _COARSEST_CELLS = 8
 # Exposure may start like sqrt(t), and survival may fall at any speed, so cells are halved so often toward t = 0.
 _HALVINGS = 10
 # A cell also ends each time that the integral of the rate and the intensities, at the starting state, passes these.
 _DECAYS = np.arange(0.5, 12, 0.5)
+# Among so many cells, one that a date has cut to this share of its length needs no second rule.
+_MANY_CELLS, _SLIVER = 256, 1 / 16
+# Where steps are not exact, a pair of them takes at most this share of the time that has passed.
+_LONGEST_PAIR = 1 / 8
 
 
 class Times:
-    """The increasing `times` of a netting set, from 0. Each `level` halves the cells.
+    """The increasing `times` of a netting set, from 0. A place is an index in them. Each `level` halves the cells.
 
     Exposure jumps on the dates of trades, so cells end there, and the midpoint rule never reads a jump. Each cell has
     three midpoints, and the middle one alone gives a second rule.
@@ -33,94 +40,123 @@ class Times:
     Attributes
     ----------
     breaks : where the model, the rate or an intensity jumps or bends.
-    weights : (2, times), those of the finer rule and of the coarser.
-    cells : for each time with a weight, the number of its cell.
-    profile : the places of the profile's dates.
-    lagged : for each place at which exposure is needed, that of the time a margin period earlier.
-    margined : for each place at which initial margin is needed, that of the end of its period.
-    valued : the places at which the set is valued.
+    is_exact : whether the state and the trades' lives have the right law at these times, however long the steps.
+    is_paired : whether the steps come in pairs, to measure their error. All places below are then even.
+    exposed : the places at which exposure is needed. `profile` has the index among them of each date of the profile.
+    weights : (2, exposed), those of the finer rule and of the coarser. `cells` has the number of each one's cell.
+    lagged : for each of the `exposed`, the place a margin period earlier.
+    calls : those of the daily calls for margin, if there is a minimum transfer.
+    margined, margin_ends : where initial margin is needed, and where each of those periods ends.
+    acting : those of the dates on which paths must pay, fix a rate or decide.
+    valued : those at which the set is valued.
     """
 
     def __init__(self, netting: NettingSet, level: int) -> None:
-        period = netting.margining.period if netting.margining else 0.0
-        end = max(netting.horizon + period if netting.adjustments else 0.0, netting.dates[-1])
+        collateral, dynamics, held = netting.collateral, netting.market.dynamics, netting.held
+        period = collateral.period if collateral else 0.0
         ahead = netting.margin.period if netting.margin else 0.0
-        self.instant, self._end = _INSTANT * netting.horizon, end + ahead
-        formulas = [*netting.rates, netting.dynamics.drift, *netting.dynamics.noise_formulas()]
-        self.breaks = surveyed_times(formulas, netting.dynamics, self._end) if self._end else np.zeros(0)
-        contracts = [each.contract for each in netting.positions]
-        dates = np.concatenate([each.dates for each in contracts])
-        midpoints, weights = np.zeros(0), np.zeros((2, 0))
-        if end and (netting.adjustments or "x" in netting.rate.variables):
-            jumps = (
-                [*dates, *dates + period, *dates - ahead, *dates + period - ahead, period]
-                if netting.adjustments
-                else []
-            )
-            graded = [*end / 2.0 ** np.arange(3, _HALVINGS + 1), *self._decay_times(netting)] if jumps else []
-            edges = self._distinct(np.clip([0.0, end, *jumps, *graded, *self.breaks], 0, end))
-            midpoints, weights = _midpoints(edges, level)
-        exposed = np.concatenate([netting.dates, midpoints if netting.adjustments else []])
-        earlier = np.maximum(exposed - period, 0)
+        end = max(netting.horizon + period if netting.adjustments else 0.0, netting.dates[-1])
+        self.instant = _INSTANT * netting.horizon
+        # Paths take a step, even if only today is asked for.
+        self.end = end + ahead or 4 * self.instant
+        formulas = [*netting.rates, dynamics.drift, *dynamics.noise_formulas()]
+        self.breaks = surveyed_times(formulas, dynamics, self.end)
+
+        midpoints, weights, cells = np.zeros(0), np.zeros((2, 0)), np.zeros(0, dtype=np.intp)
+        if netting.adjustments:
+            dates = np.concatenate([each.dates for each in held])
+            jumps = np.concatenate([dates, dates + period, dates - ahead, dates + period - ahead, [period]])
+            graded = [0.0, end, *end / 2.0 ** np.arange(3, _HALVINGS + 1), *self._decay_times(netting), *self.breaks]
+            graded_edges = self._distinct(np.clip(graded, 0, end))
+            edges = self._distinct(np.append(graded_edges, jumps.clip(0, end)))
+            midpoints, weights, cells = _midpoints(edges, graded_edges, level)
+        exposed = self._distinct(np.append(netting.dates, midpoints))
+        lagged = np.maximum(exposed - period, 0)
+        calls = np.arange(0, lagged[-1], TRADING_DAY) if collateral and collateral.minimum_transfer else np.zeros(0)
         margined = np.zeros(0)
         if netting.margin:
-            margined = np.append(
-                exposed if "mva" in netting.adjustments else netting.dates, earlier if netting.margining else []
-            )
-        acting = [
-            date for each in contracts if period or ahead or each.swap or each.can_end_early for date in each.dates
-        ]
-        self.times = self._distinct([0.0, *midpoints, *exposed, *earlier, *margined + ahead, *acting])
+            posted = exposed if "mva" in netting.adjustments else netting.dates
+            margined = self._distinct(np.append(posted, lagged if collateral else []))
+        acts = (each for each in held if netting.counts_payments or each.swap or each.can_end_early)
+        acting = self._distinct([date for each in acts for date in each.dates])
+
+        self.is_exact = netting.market.is_gaussian and not any(each.continuous for each in held)
+        decays = netting.market.rate, *netting.intensities.values()
+        self.is_paired = not self.is_exact or any("x" in each.variables for each in decays)
+        needed = [[0.0, self.end], exposed, lagged, calls, margined, margined + ahead, acting]
+        self.times = self._distinct(np.concatenate([*needed, self.breaks if self.is_paired else []]))
+        if self.is_paired:
+            self.times = _in_pairs(self.times, _LONGEST_PAIR / 2**level, self.instant)
         if len(self.times) > MAX_TIMES:
             raise InputError(
                 f"the trades' dates need {len(self.times):,} times along each path, and at most {MAX_TIMES:,} are "
                 "allowed; round the dates, so that trades share them"
             )
-        self.weights = np.zeros((2, len(self.times)))
-        if netting.adjustments:
-            self.weights = np.array([np.bincount(self.places(midpoints), each, len(self.times)) for each in weights])
-        self.cells = np.zeros(len(self.times), dtype=np.intp)
-        self.cells[self.places(midpoints)] = np.arange(len(midpoints)) // 3
-        self.profile = self.places(netting.dates)
-        self.lagged = dict(zip(self.places(exposed).tolist(), self.places(earlier).tolist(), strict=True))
-        self.margined = dict(zip(self.places(margined).tolist(), self.places(margined + ahead).tolist(), strict=True))
-        self.valued = np.unique([*self.lagged, *self.lagged.values(), *self.margined.values()])
+
+        self.exposed, self.lagged, self.calls, self.acting = map(self.places, (exposed, lagged, calls, acting))
+        self.margined, self.margin_ends = self.places(margined), self.places(margined + ahead)
+        self.valued = np.unique(np.concatenate([self.exposed, self.lagged, self.calls, self.margin_ends]))
+        self.profile, nodes = (self.exposed.searchsorted(self.places(each)) for each in (netting.dates, midpoints))
+        self.weights = np.array([np.bincount(nodes, each, len(exposed)) for each in weights], dtype=float)
+        self.cells = np.zeros(len(exposed), dtype=np.intp)
+        self.cells[nodes] = cells
 
     def _decay_times(self, netting: NettingSet) -> Array:
-        edges = np.union1d(np.linspace(0, self._end, 1025), self.breaks)
-        middles, start = (edges[:-1] + edges[1:]) / 2, netting.dynamics.start[:, None]
-        speed = sum(abs(evaluate(each, t=middles, x=start)) for each in (netting.rate, *netting.intensities.values()))
+        edges = np.union1d(np.linspace(0, self.end, 1025), self.breaks)
+        middles, start = (edges[:-1] + edges[1:]) / 2, netting.market.dynamics.start[:, None]
+        rates = netting.market.rate, *netting.intensities.values()
+        speed = sum(abs(evaluate(each, t=middles, x=start)) for each in rates)
         decay = np.append(0.0, np.cumsum(np.nan_to_num(speed) * np.diff(edges)))
         return np.interp(_DECAYS[decay[-1] > _DECAYS], decay, edges)
 
     def _distinct(self, times: ArrayLike) -> Array:
         ordered = np.sort(times)
-        ordered = ordered[ordered <= self._end + self.instant]
+        ordered = ordered[ordered <= self.end + self.instant]
         return ordered[np.diff(ordered, prepend=-np.inf) > self.instant]
 
-    def places(self, times: ArrayLike) -> NDArray[np.intp]:
+    def places(self, times: ArrayLike) -> Places:
         """The place of each of some times, which are among these or beyond the last."""
-        return self.times.searchsorted(np.asarray(times) - self.instant)
+        stride = 2 if self.is_paired else 1
+        return stride * self.times[::stride].searchsorted(np.asarray(times) - self.instant)
 
-    def integrals(self, integrand: Callable[[Array, Array], Array]) -> Array:
-        """The integrals (..., steps) over each step of `integrand(t, end of the step)`, which gives (..., len(t))."""
+    def just_after(self, places: Places) -> Array:
+        return self.times[places] + 2 * self.instant
+
+    def before(self, places: Places, maturity: float) -> Places:
+        """Those of some increasing places just after which a contract of this maturity is still running."""
+        return places[: self.just_after(places).searchsorted(maturity)]
+
+    def integrals(self, integrand: Callable[[Array], Array]) -> Array:
+        """The integral of a function of time, from 0 to each of the times."""
         nodes, weights = np.polynomial.legendre.leggauss(4)
-        edges = np.union1d(self.times, [*self.breaks, *np.linspace(0, self._end, 33)])
-        edges = edges[edges <= self.times[-1]]
-        lengths, steps = np.diff(edges), self.times.searchsorted(edges[1:]) - 1
-        ends, total = self.times[steps + 1], 0.0
-        for node, weight in zip(nodes, weights, strict=True):
-            total = total + weight / 2 * lengths * integrand(edges[:-1] + lengths * (1 + node) / 2, ends)
-        firsts = steps.searchsorted(np.arange(len(self.times) - 1))
-        return np.add.reduceat(total, firsts, axis=-1) if len(firsts) else np.asarray(total)
+        edges = np.union1d(self.times, [*self.breaks, *np.linspace(0, self.end, 33)])
+        lengths = np.diff(edges)
+        values = [integrand(edges[:-1] + lengths * (1 + node) / 2) for node in nodes]
+        return np.append(0.0, np.cumsum(weights / 2 @ values * lengths))[edges.searchsorted(self.times)]
 
 
-def _midpoints(edges: Array, level: int) -> tuple[Array, Array]:
-    """The nodes of the finer rule, and the weights (2, nodes) of both."""
-    nodes, weights = [], []
+def _midpoints(edges: Array, graded_edges: Array, level: int) -> tuple[Array, Array, Places]:
+    """The nodes of the finer rule, the weights (2, nodes) of both, and the cell of each node.
+
+    `graded_edges` are the `edges` that there would be without the trades' dates.
+    """
+    uncut = np.minimum(np.diff(graded_edges), edges[-1] / _COARSEST_CELLS)
+    lengths, rules = [], []
     for low, high in itertools.pairwise(edges):
-        cells = math.ceil(_COARSEST_CELLS * (high - low) / edges[-1] * (1 - _INSTANT)) << level
-        third = (high - low) / (3 * cells)
-        nodes.append(low + third * (np.arange(3 * cells) + 0.5))
-        weights.append(third * np.tile([[1, 1, 1], [0, 3, 0]], cells))
-    return np.concatenate(nodes), np.concatenate(weights, axis=1)
+        usual = uncut[graded_edges.searchsorted((low + high) / 2) - 1]
+        if len(edges) > _MANY_CELLS and high - low < _SLIVER * usual / 2**level:
+            lengths.append([high - low])
+            rules.append([1])
+        else:
+            count = math.ceil((high - low) / usual * 2**level * (1 - _INSTANT))
+            lengths += [[(high - low) / (3 * count)] * 3] * count
+            rules += [[0, 3, 0]] * count
+    finer, cells = np.concatenate(lengths), np.repeat(np.arange(len(rules)), list(map(len, rules)))
+    return np.cumsum(finer) - finer / 2, np.array([finer, finer * np.concatenate(rules)]), cells
+
+
+def _in_pairs(times: Array, share: float, instant: float) -> Array:
+    """Some times, with an even number of equal steps between each two."""
+    pairs = np.ceil(np.diff(times) / np.maximum(share * times[1:], 8 * instant) * (1 - _INSTANT))
+    starts = np.append(0, np.cumsum(2 * pairs))
+    return np.interp(np.arange(starts[-1] + 1), starts, times)

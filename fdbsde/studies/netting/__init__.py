@@ -1,1 +1,1 @@
-"""Netting sets: their trades as equations on a line, and the report of `xva`. `mc.netting` takes them along paths."""
+"""Netting sets: their trades as equations on small states, and the report of `xva`. `mc.netting` has the paths."""

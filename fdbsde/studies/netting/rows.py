@@ -19,8 +19,9 @@ _LABEL = "name"
 
 
 class Row(NamedTuple):
-    """One trade of a table: its `label` in reports, its `place` in messages, and the `values` of its columns."""
+    """One trade of an `entry` of [trades]: its `label` in reports, its `place` in messages, and its `values`."""
 
+    entry: str
     label: str
     place: str
     values: dict[str, float]
@@ -35,7 +36,7 @@ def names_in(part: object) -> set[str]:
 def rows_of(portfolio: Portfolio, name: str, trade: Trade, calendar: Calendar) -> Iterator[Row]:
     """A row for each trade that an entry of [trades] stands for."""
     if trade.table is None:
-        yield Row(name, f"[trades.{name}]", {})
+        yield Row(name, name, f"[trades.{name}]", {})
         return
     keys = {key: value for key, value in vars(trade).items() if key != "table"}
     names = names_in([keys, portfolio.parameters, portfolio.equations])
@@ -58,7 +59,7 @@ def rows_of(portfolio: Portfolio, name: str, trade: Trade, calendar: Calendar) -
         if row in faults:
             raise InputError(f"in {place}, {faults[row]}")
         label = str(labels[row]) if labels is not None and str(labels[row]) else f"{name}[{row + 1}]"
-        yield Row(label, place, {key: float(numbers[heading][row]) for key, heading in headings.items()})
+        yield Row(name, label, place, {key: float(numbers[heading][row]) for key, heading in headings.items()})
 
 
 def _headings(headings: list[str], names: set[str]) -> dict[str, str]:

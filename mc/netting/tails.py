@@ -1,0 +1,56 @@
+"""The value at risk and the expected shortfall of weighted losses. Bisection needs no sorting, and vectorises."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from fdbsde.formulas import Array
+from fdbsde.kernels import Pointer, at, kernel, summing
+
+# The columns of the result: the two measures, and the mean error of the losses in the tail.
+AT_RISK, SHORTFALL, ERROR = range(3)
+# Each halves the range of the losses.
+_BISECTIONS = 24
+
+
+@summing
+def _weight_above(n: int, losses: Pointer, weights: Pointer, level: float) -> float:
+    total = 0.0
+    for m in range(n):
+        total += weights[m] if losses[m] > level else 0.0
+    return total
+
+
+@summing
+def _sum_above(n: int, losses: Pointer, weights: Pointer, level: float, terms: Pointer, offset: float) -> float:
+    """The weighted sum of some terms less an offset, over the losses above a level."""
+    total = 0.0
+    for m in range(n):
+        total += weights[m] * (terms[m] - offset) if losses[m] > level else 0.0
+    return total
+
+
+@kernel
+def tails(changes: Array, sign: float, errors: Array, weights: Array, first: int, tail: float) -> Array:
+    """The measures (rows, 3) of the losses `sign` times the changes, at the level 1 - `tail`.
+
+    They are over as many columns from the `first` as there are `weights`.
+    """
+    n, found = len(weights), np.empty((len(changes), 3))
+    space, weight = np.empty(n), at(weights, 0)
+    losses = at(space, 0)
+    for row in range(len(changes)):
+        given = at(changes, row * changes.shape[1] + first)
+        low = high = sign * given[0]
+        for m in range(n):
+            losses[m] = sign * given[m]
+            low, high = min(low, losses[m]), max(high, losses[m])
+        low -= 1e-12 * abs(low) + 1e-300
+        for _ in range(_BISECTIONS):
+            middle = (low + high) / 2
+            low, high = (middle, high) if _weight_above(n, losses, weight, middle) > tail else (low, middle)
+        found[row, AT_RISK] = high
+        found[row, SHORTFALL] = high + _sum_above(n, losses, weight, high, losses, high) / tail
+        doubt = _sum_above(n, losses, weight, low, at(errors, row * errors.shape[1] + first), 0.0)
+        found[row, ERROR] = doubt / _weight_above(n, losses, weight, low) + (high - low)
+    return found
