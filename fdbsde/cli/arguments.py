@@ -126,6 +126,9 @@ def command_parser() -> argparse.ArgumentParser:
         "For the one time 2, write 2.0",
     )
     risks.add_argument("--functional", metavar="FORMULA", help="a cost of t, x, y and z, to integrate until maturity")
+    risks.add_argument(
+        "--method", default="nested", metavar="M", help="nested (the default), or auto, which revalues where it can"
+    )
     _add_option_argument(risks)
     risks.add_argument("--output", metavar="CSV", help="where the table goes (default: standard output)")
     printed = risks.add_mutually_exclusive_group()

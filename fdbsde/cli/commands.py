@@ -165,7 +165,7 @@ def _sweep(arguments: argparse.Namespace) -> int:
 def _risk(arguments: argparse.Namespace) -> int:
     check_outputs(arguments)
     problem = load(arguments.file, **assignments("--set", arguments.set))
-    keys = {name: getattr(arguments, name) for name in ("level", "period", "dates", "functional", "seed")}
+    keys = {name: getattr(arguments, name) for name in ("level", "period", "dates", "functional", "seed", "method")}
     if twice := sorted(keys.keys() & (options := method_options(arguments))):
         raise InputError(f"{twice[0]} is not an option of a method; use --{twice[0]}")
     found = risk(problem, **keys, **options)

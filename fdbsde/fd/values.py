@@ -14,15 +14,22 @@ _ORDER = 4
 
 
 @helper
-def row_at(history: History, t: float) -> Array:
-    """The values on the mesh at a time, flattened, from the kept rows of its period."""
+def _in_time(history: History, t: float) -> tuple[int, Array]:
+    """The first of the kept rows that give u at a time, and the weight of each."""
     latest, earliest = rows_around(history, t)
     top, rows = window_start(history.times, t, latest, earliest, _ORDER)
-    in_time, size = np.empty((3, _ORDER)), history.values.size // len(history.times)
-    lagrange(history.times[top : top + rows], t, in_time)
+    weights = np.empty((3, _ORDER))
+    lagrange(history.times[top : top + rows], t, weights)
+    return top, weights[0, :rows]
+
+
+@helper
+def row_at(history: History, t: float) -> Array:
+    """The values on the mesh at a time, flattened."""
+    (top, weights), size = _in_time(history, t), history.values.size // len(history.times)
     u = np.zeros(size)
-    for a in range(rows):
-        weight, kept = in_time[0, a], at(history.values, (top + a) * size)
+    for a, weight in enumerate(weights):
+        kept = at(history.values, (top + a) * size)
         for i in range(size):
             u[i] += weight * kept[i]
     return u
@@ -70,8 +77,12 @@ def on_a_line(nodes: Array, u: Array, w: Array, out: Array) -> None:
 @kernel
 def values_at(history: History, t: float, axes: tuple[Array, Array, Array], w: Array) -> Array:
     """u at the points w (n, d) within a mesh. It has the last d of the three `axes`, of at least four nodes each."""
-    u, out, d = row_at(history, t), np.empty(len(w)), w.shape[1]
-    first, second, third = axes
+    (first, second, third), out, d = axes, np.empty(len(w)), w.shape[1]
+    (top, in_time), size = _in_time(history, t), len(first) * len(second) * len(third)
+    u = history.values.ravel()[top * size :]
+    # Many points are read sooner from one row, which is made for them.
+    if len(w) * _ORDER**d > size:
+        u, in_time = row_at(history, t), np.ones(1)
     for k in range(len(w)):
         i = j = 0
         across = along = (1.0, 0.0, 0.0, 0.0)
@@ -85,7 +96,8 @@ def values_at(history: History, t: float, axes: tuple[Array, Array, Array], w: A
         weights, total = _cubic_weights(at(third, start), w[k, d - 1]), 0.0
         for a in range(_ORDER if d > 2 else 1):
             for b in range(_ORDER if d > 1 else 1):
-                line = at(u, ((i + a) * len(second) + j + b) * len(third) + start)
-                total += across[a] * along[b] * _weighted(weights, line)
+                line = ((i + a) * len(second) + j + b) * len(third) + start
+                for row, weight in enumerate(in_time):
+                    total += weight * across[a] * along[b] * _weighted(weights, at(u, row * size + line))
         out[k] = total
     return out

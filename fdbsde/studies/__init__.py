@@ -6,7 +6,7 @@ from .netting.contracts import Contract, SwapTerms, at_maturity
 from .netting.market import Market
 from .netting.netting_set import Amount, CollateralTerms, Leg, MarginRule, NettingSet
 from .netting.problems import problem_keys, stated
-from .netting.request import MOST_ON_GRIDS, MOST_PATHS, Change, Figure, NettingEstimate, NettingRequest
+from .netting.request import MOST_ON_GRIDS, MOST_PATHS, Change, Figure, NettingEstimate, NettingRequest, Revalued
 
 __all__ = [
     "MOST_ON_GRIDS",
@@ -22,6 +22,7 @@ __all__ = [
     "NettingEstimate",
     "NettingRequest",
     "NettingSet",
+    "Revalued",
     "Risk",
     "SwapTerms",
     "alike_problems",

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..errors import InputError, shown
+from ..errors import InputError, UnsupportedError, require_choice, shown
 from ..formulas.tree import Array
 from ..output.tables import csv_text
 from ..output.text import printable, side_by_side, with_errors
@@ -18,8 +18,10 @@ from ..problem.equation import Equation
 from ..problem.schedule import read_dates
 from ..problem.statement import Problem
 from ..solving.dispatch import checked_request, choose
-from ..solving.method import checked_count, checked_number
+from ..solving.method import checked_count, checked_number, chosen_seed
 from ..solving.solution import plain
+from .netting.netting_set import MarginRule
+from .netting.single import Revaluing
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -39,7 +41,7 @@ class Risk:
     Attributes
     ----------
     states : ndarray, shape (times, scenarios, d)
-    values : the position's value, as the regression has learned it.
+    values : the position's value, as the method has found it.
     value_at_risk, expected_shortfall : at `level`, of the seller's loss over the coming `period`: the value's rise plus
         what the contract pays meanwhile, or for a buyer the opposite. The expected shortfall is the initial margin.
     functional : the conditional expectation of the integral to maturity of the formula given as `functional`, or None.
@@ -172,6 +174,7 @@ def risk(
     dates: int | Collection[Any] = 16,
     functional: Any = None,
     seed: int | None = None,
+    method: str = "nested",
     **options: Any,
 ) -> Risk:
     """Exposure, value at risk and initial margin through time, on scenarios of the problem's model.
@@ -186,6 +189,9 @@ def risk(
         calendar dates if the problem has `today`.
     functional : formula of t, x, y and z, optional
         A cost that depends on the learned value, such as "0.02*max(y, 0)" for a credit charge.
+    method : "nested" or "auto"
+        "auto" solves the problem once and revalues it in each scenario, as `xva` does, which is faster and sharper. For
+        a `functional`, a problem or an option that this does not take, it turns to "nested" with a note.
     seed, **options
         As for `solve` with the method `nested`. Its `paths` are the scenarios.
         `estimate_error=False` skips the bias.
@@ -196,6 +202,27 @@ def risk(
     level = checked_number("level", level, 0.5, 0.9999)
     period = min(0.04, maturity / 10) if period is None else checked_number("period", period, maturity * _SHORTEST, 1e6)
     times, plain_dates = _read_times(problem.equation, dates)
-    method: Any = choose(problem, "nested", options)[0]
-    found: Risk = method.risk(problem, level, period, times, functional, seed)
-    return replace(found, settings={**found.settings, "dates": plain_dates})
+    require_choice("method", method, ["nested", "auto"])
+    notes: tuple[str, ...] = ()
+    if method == "auto":
+        try:
+            found = _by_revaluation(problem, level, period, times, functional, chosen_seed(seed), options)
+            return replace(found, settings={**found.settings, "dates": plain_dates})
+        except UnsupportedError as refusal:
+            notes = (f"auto chose nested, since revaluation cannot serve: {refusal}",)
+    nested: Any = choose(problem, "nested", options)[0]
+    found = nested.risk(problem, level, period, times, functional, seed)
+    return replace(found, settings={**found.settings, "dates": plain_dates}, notes=(*notes, *found.notes))
+
+
+def _by_revaluation(
+    problem: Problem, level: float, period: float, times: Array, functional: Any, seed: int, options: dict[str, Any]
+) -> Risk:
+    if functional is not None:
+        raise UnsupportedError("it gives no functional")
+    for name in options.keys() - vars(Revaluing()).keys():
+        raise UnsupportedError(f"it has no option {name}")
+    rule = MarginRule(level, min(period, problem.equation.maturity), is_shortfall=True)
+    found = Revaluing(**options).revalued(problem, rule, times, seed)._asdict()
+    settings = {"level": level, "period": period, "functional": None, "seed": seed, "method": "auto", **options}
+    return Risk(problem=problem, level=level, period=period, times=times, functional=None, settings=settings, **found)

@@ -85,12 +85,17 @@ class PriceJumps:
         rises = random.binomial(counts, chance)
         return random.standard_gamma(rises) / up - random.standard_gamma(counts - rises) / down
 
-    def natural(self, lengths: Array, count: int, random: np.random.Generator) -> Array:
-        """The jumps (steps, d, count) of the logarithms over steps of these lengths, as often as they do happen."""
-        counts = random.poisson(np.outer(lengths, self._true_rates)[..., None], (len(lengths), len(self._laws), count))
+    def of_steps(self, lengths: Array, count: int, random: np.random.Generator, fewest: float) -> tuple[Array, Array]:
+        """The jumps (steps, d, count) of the logarithms over steps of these lengths, and their likelihood ratios.
+
+        They are drawn as often as they happen, unless a path would then have under the `fewest` on average.
+        """
+        expected = float(self._true_rates.sum() * lengths.sum())
+        factor, shape = max(fewest / expected, 1.0), (len(lengths), len(self._laws), count)
+        counts = random.poisson(factor * np.outer(lengths, self._true_rates)[..., None], shape)
         found, (steps, laws, paths) = np.zeros((len(lengths), self._d, count)), np.nonzero(counts)
         found[steps, self._prices[laws], paths] = self._sums(random, laws, counts[steps, laws, paths])
-        return found
+        return found, math.exp((factor - 1) * expected) / factor ** counts.sum(axis=(0, 1))
 
     def draw(self, length: float, count: int, random: np.random.Generator) -> StepJumps:
         """Draw the jumps of a step of this `length` on `count` paths, given at least one; and which paths take them."""

@@ -120,6 +120,13 @@ def _through_all_steps(forward: ForwardScheme, normals: Array, jumps: Array, raw
 
 def whole_paths(forward: ForwardScheme, start: Array, normals: Array, jumps: Array | None) -> Array:
     """The raw states (times, d, n) from a `start` (d, n or 1), by the normals and any jumps (steps, d, n)."""
+    if lacking := -(n := normals.shape[2]) % BLOCK:
+
+        def padded(rows: Array) -> Array:
+            return np.concatenate([rows, rows[..., :1].repeat(lacking, axis=-1)], axis=-1)
+
+        start = padded(start) if start.shape[1] > 1 else start
+        return whole_paths(forward, start, padded(normals), None if jumps is None else padded(jumps))[..., :n].copy()
     raw = np.empty((len(normals) + 1, *normals.shape[1:]))
     raw[0] = start
     space = aligned_zeros(size_of(_lay_out, forward))

@@ -110,12 +110,14 @@ def _of_margin(inner: InnerScenarios, outer: Paths, values: Values, starts: list
         place, columns, weights = (
             times.margined[branching.number],
             branching.columns,
-            branching.drawn.samples[0].weights,
+            branching.weights,
         )
         if times.exposed[row := times.exposed.searchsorted(place)] != place:
             continue
-        changes = inner.changes(branching, values, inner.revalued(branching))
-        at_risk = tails(changes, -1.0, changes, weights, 0, tail)[:, AT_RISK, None]
+        changes = inner.changes(branching, values, inner.revalued(branching.paths))
+        at_risk = tails(changes, -1.0, changes, weights, (0, inner.count), np.full(len(changes), tail))[
+            :, AT_RISK, None
+        ]
         # The value at risk is found from above, to within a small share of the range of the losses.
         in_tail = weights * (-changes >= at_risk - 1e-6 * np.ptp(changes, axis=1)[:, None])
         losses = -(in_tail * changes).sum(axis=1)

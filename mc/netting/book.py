@@ -16,7 +16,7 @@ from fdbsde.studies import Contract, Leg, NettingSet
 
 from .crossings import Crossings
 from .dates import DateGroup, Outcome, converts, date_groups, outcome_of
-from .paths import Life, Paths
+from .paths import Life, Paths, running_sums
 from .regions import NEVER, Touches, touches_of
 from .scenarios import Scenarios
 from .surfaces import Precision, SurfaceValue, surface_value
@@ -44,7 +44,7 @@ class _Totals:
         self.flows = np.zeros((len(paths.t) * counts_payments, paths.n))
 
     def values(self) -> Values:
-        paid = self.flows.cumsum(axis=0)[self.rows] if len(self.flows) else np.zeros_like(self.value)
+        paid = running_sums(self.flows)[self.rows] if len(self.flows) else np.zeros_like(self.value)
         return Values(self.value, self.error, paid)
 
 

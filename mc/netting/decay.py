@@ -9,7 +9,7 @@ import numpy as np
 from fdbsde.errors import InputError
 from fdbsde.formulas import Array, Node, evaluate
 
-from .paths import Paths
+from .paths import Paths, running_sums
 from .times import Places, Times
 
 
@@ -51,5 +51,5 @@ class Decay:
             t = paths.t[rates.min(axis=1).argmin()]
             raise InputError(f"{self._key} is {rates.min():.6g} on a path at t = {t:.6g}; use max(..., 0)")
         distances, sums = rates - self._at_start[paths.places, None], np.zeros(rates.shape)
-        np.cumsum((distances[:-1] + distances[1:]) * (np.diff(paths.t)[:, None] / 2), axis=0, out=sums[1:])
-        return np.exp(-known - sums[paths.rows(places)])
+        sums[1:] = (distances[:-1] + distances[1:]) * (np.diff(paths.t)[:, None] / 2)
+        return np.exp(-known - running_sums(sums)[paths.rows(places)])

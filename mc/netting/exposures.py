@@ -77,6 +77,15 @@ def _weighted_parts(stake: Stake, weights: Array) -> Array:
     return found
 
 
+def with_longer_steps(paths: Paths) -> Paths:
+    """The same paths, with each pair of steps as one."""
+    scenarios, places, noise = paths.scenarios, paths.places[::2].copy(), paths.noise
+    if scenarios.times.is_exact:
+        return Paths(scenarios, places, paths.raw[::2], noise)
+    noise = noise.in_pairs(paths.t)
+    return Paths(scenarios, places, scenarios.raw_paths(places, scenarios.start, noise), noise)
+
+
 class Exposures:
     """Takes paths through the times of a book. With `allocates`, it also shares the results out among the legs."""
 
@@ -118,13 +127,6 @@ class Exposures:
         rates = [rate_along(each.rate, paths, exposed) for each in self._netting.adjustments.values()]
         return Weights(discount, [weight * rate for rate in rates])
 
-    def _with_longer_steps(self, paths: Paths) -> Paths:
-        scenarios, places, noise = paths.scenarios, paths.places[::2].copy(), paths.noise
-        if self._times.is_exact:
-            return Paths(scenarios, places, paths.raw[::2], noise)
-        noise = noise.in_pairs(paths.t)
-        return Paths(scenarios, places, scenarios.raw_paths(places, scenarios.start, noise), noise)
-
     def _means(self, found: list[Stake], weights: Weights) -> tuple[Array, Array]:
         """A block's share of the parts (amounts, dates, parts) of the profile, and (adjustments, exposed, parts)."""
         profile, dates, sizes = (
@@ -154,7 +156,7 @@ class Exposures:
         weights = self.weights(paths)
         profile, by_time = self._means(found, weights)
         if times.is_paired:
-            longer = self._with_longer_steps(paths)
+            longer = with_longer_steps(paths)
             if not times.is_exact:
                 others = book.values(longer, longer.rows(times.valued))
                 rough = stakes(others, inner.margins(longer, others) if inner else None, terms, times)

@@ -1,7 +1,7 @@
 """Initial margin by revaluing the whole set on inner scenarios (Abbas-Turki, Diallo and Pagès, 2020).
 
-The change of value is projected on the inner normals. That linear part has a known measure, the delta-normal margin,
-and serves as a control. The inner scenarios are two independent halves, whose own margins show the bias.
+The change of value is projected on the normal along its steepest direction. That linear part has a known measure, the
+delta-normal margin, and serves as a control. The scenarios are two halves, whose own margins show the bias.
 """
 
 from __future__ import annotations
@@ -16,23 +16,26 @@ from scipy.special import ndtri
 
 from fdbsde.formulas import Array
 from fdbsde.runtime import checkpoint
-from fdbsde.studies import MarginRule, NettingSet
+from fdbsde.studies import MarginRule
 
 from ..engine.sobol import bridged
 from .book import Book, Values
-from .noise import INNER, Seed, noise_of
+from .inner import InnerNormals, normal_shortfall
+from .noise import INNER, Noise, Seed, noise_of
 from .paths import Origin, Paths
 from .tails import AT_RISK, ERROR, SHORTFALL, tails
 from .times import Places
 
-# The outer paths that share their inner normals, on all dates, have at least so many inner scenarios between them.
+# Outer paths share their inner normals, on all dates, in groups with about so many inner scenarios between them.
 _SHARED_SCENARIOS, LEAST_MARGINED = 2**14, 16
-# The fewest inner scenarios beyond the level, and for each normal that the control takes.
-_IN_TAIL, _PER_NORMAL = 8, 8
-# The control takes the normals of the whole period, and those of the dates within it up to so many in all.
-_CONTROLLED_NORMALS = 32
-# With this, one normal reaches the edge of the tables, and the weights of many have a mean square under 2.7.
-_WIDENING = 0.7
+# The fewest inner scenarios in all, and beyond the level if they were drawn from their own law.
+_LEAST_INNER, _IN_TAIL = 256, 4
+# A direction lies among the normals of the whole period, and those of the dates within it up to so many in all.
+_STEERED = 16
+# The slope along a normal is taken over so many deviations.
+_PROBE = 0.25
+# Rare jumps are drawn so often in each inner scenario, on average.
+_FEWEST_JUMPS = 0.5
 
 
 class Margins(NamedTuple):
@@ -43,57 +46,22 @@ class Margins(NamedTuple):
     error: Array
 
 
-def least_inner_count(netting: NettingSet) -> int:
+def least_inner_count(rule: MarginRule) -> int:
     """The fewest inner scenarios, a power of two."""
-    assert netting.margin is not None
-    normals = max(len(netting.coordinates), _CONTROLLED_NORMALS)
-    return 1 << math.ceil(math.log2(max(_IN_TAIL / (1 - netting.margin.level), _PER_NORMAL * normals)))
-
-
-class _Sample(NamedTuple):
-    """Inner scenarios from the `first`, with their `weights`. Changes times the `projection` give their loadings."""
-
-    first: int
-    weights: Array
-    normals: Array
-    projection: Array
-
-
-class InnerNormals:
-    """`normals` (size, count) in two stratified and antithetic halves; and the `samples` of all and of each half.
-
-    They are drawn wider than their law, so that a rare large loss is met and counts in the expected shortfall.
-    """
-
-    def __init__(self, seed: Seed, coordinates: int, count: int, steps: int) -> None:
-        random, size = np.random.default_rng([*seed, steps]), steps * coordinates
-        controlled = min(size, max(coordinates, _CONTROLLED_NORMALS))
-        pairs, halves, width = count // 4, [], 1 + _WIDENING / math.sqrt(controlled)
-        for _ in range(2):
-            strata = random.permuted(np.tile(np.arange(pairs), (size, 1)), axis=1)
-            drawn = ndtri((strata + 1 - random.random(strata.shape)) / (2 * pairs)) * random.choice(
-                [-1, 1], strata.shape
-            )
-            halves += [drawn, -drawn]
-        self.normals = np.hstack(halves)
-        ratios = np.exp(
-            controlled * math.log(width) - (width**2 - 1) / 2 * (self.normals[:controlled] ** 2).sum(axis=0)
-        )
-        self.normals[:controlled] *= width
-        self.samples = []
-        for first, last in ((0, count), (0, count // 2), (count // 2, count)):
-            weights, normals = ratios[first:last] / (last - first), self.normals[:controlled, first:last]
-            weighted = normals * weights
-            self.samples.append(_Sample(first, weights, normals, np.linalg.solve(weighted @ normals.T, weighted).T))
+    return 1 << math.ceil(math.log2(max(_IN_TAIL / (1 - rule.level), _LEAST_INNER)))
 
 
 class Branching(NamedTuple):
-    """The inner `paths` from some `columns` of outer ones, at the margined time of this `number`."""
+    """The inner `paths` from some `columns` of outer ones, at the margined time of this `number`.
+
+    Their likelihood ratios are the `weights` (outer paths, count), and their normals along the direction the `scores`.
+    """
 
     number: int
     columns: slice
     paths: Paths
-    drawn: InnerNormals
+    weights: Array
+    scores: Array
 
 
 class InnerScenarios:
@@ -101,9 +69,7 @@ class InnerScenarios:
 
     def __init__(self, book: Book, rule: MarginRule, margined: int, count: int, seed: Seed) -> None:
         self.book, self.rule, self.margined, self.count, self._seed = book, rule, margined, count, seed
-        score = float(ndtri(rule.level))
-        shortfall = math.exp(-(score**2) / 2) / math.sqrt(2 * math.pi) / (1 - rule.level)
-        self._normal_measure, self._measure = (shortfall, SHORTFALL) if rule.is_shortfall else (score, AT_RISK)
+        self._of_normal = np.array([ndtri(rule.level), normal_shortfall(rule.level)])
 
     def _stops(self, outer: Paths, start: int, end: int) -> Places:
         """The places through which an inner scenario goes: its start, the dates in its period, and its end."""
@@ -115,53 +81,89 @@ class InnerScenarios:
         middles = times.times.searchsorted((times.times[stops[:-1]] + times.times[stops[1:]]) / 2 - times.instant)
         return np.union1d(stops, middles.clip(stops[:-1] + 1, stops[1:] - 1))
 
+    def _by_step(self, normals: Array, stops: Places) -> Array:
+        """The normals (steps, coordinates, n) of the steps, from the first so many (., n) of their bridge."""
+        steps, d = len(stops) - 1, len(self.book.scenarios.coordinates)
+        if len(normals) < steps * d:
+            normals = np.vstack([normals, np.zeros((steps * d - len(normals), normals.shape[1]))])
+        return bridged(normals.reshape(steps, d, -1), self.book.times.times[stops])
+
+    def _paths(self, origin: Origin, stops: Places, noise: Noise, directions: Array, amounts: Array) -> Paths:
+        # Only a condition at any time needs the start of a step.
+        scenarios, first = self.book.scenarios, int(self.book.times.is_exact)
+        starts = origin.outer.raw[origin.row, :, origin.columns]
+        raw = scenarios.branches(stops, starts, noise, self._by_step(directions, stops), amounts, first)
+        return Paths(scenarios, stops[first:], raw, noise, origin)
+
+    def _directions(self, origin: Origin, stops: Places, steered: int) -> Array:
+        """For each outer path, the unit vector (steered, n) of normals along which its value changes fastest."""
+        n = origin.columns.stop - origin.columns.start
+        if steered == 1:
+            return np.ones((1, n))
+        probes = self._by_step(_PROBE * np.eye(steered, steered + 1), stops)
+        noise = Noise(probes, None, lambda _: np.zeros((len(probes), 2, n * (steered + 1))))
+        unturned = np.zeros((1, n)), np.zeros((n, steered + 1))
+        later = self.revalued(self._paths(origin._replace(copies=steered + 1), stops, noise, *unturned))
+        worth = (later.value + later.paid).reshape(n, -1).T
+        slopes = worth[:-1] - worth[-1]
+        slopes[0, ~slopes.any(axis=0)] = 1.0
+        return slopes / np.linalg.norm(slopes, axis=0)
+
     def branchings(self, outer: Paths) -> Iterator[Branching]:
         scenarios, times, d = self.book.scenarios, self.book.times, len(self.book.scenarios.coordinates)
-        sharing = max(_SHARED_SCENARIOS // self.count, min(LEAST_MARGINED, d), 1)
+        sharing = max(_SHARED_SCENARIOS // self.count // (2 if d > _STEERED else 1), 1)
         periods = [self._stops(outer, *each) for each in zip(times.margined, times.margin_ends, strict=True)]
-        # Only a condition at any time needs the start of a step.
-        first = int(times.is_exact)
         for low in range(0, self.margined, sharing):
             columns, seed = slice(low, min(low + sharing, self.margined)), (*self._seed, low, INNER)
-            normals_for = functools.cache(functools.partial(InnerNormals, seed, d, self.count))
-            for index, stops in enumerate(periods):
+            normals_for = functools.cache(functools.partial(InnerNormals, seed, self.rule.level, self.count))
+            for number, stops in enumerate(periods):
                 checkpoint()
-                drawn, t, row = normals_for(len(stops) - 1), times.times[stops], int(outer.rows(stops[0]))
-                normals = bridged(drawn.normals.reshape(-1, d, self.count), t)
-                noise = noise_of(normals, t, scenarios.jumps, (*seed, index), columns.stop - low)
-                raw = scenarios.branches(stops, outer.raw[row, :, columns], noise, first)
-                paths = Paths(scenarios, stops[first:], raw, noise, Origin(outer, row, columns, self.count))
-                yield Branching(index, columns, paths, drawn)
+                size, origin = (len(stops) - 1) * d, Origin(outer, int(outer.rows(stops[0])), columns, self.count)
+                steered = min(size, max(d, _STEERED))
+                drawn, directions = normals_for(size, steered), self._directions(origin, stops, steered)
+                normals, (amounts, weights) = self._by_step(drawn.shared, stops), drawn.directed(directions)
+                noise = noise_of(
+                    normals, times.times[stops], scenarios.jumps, (*seed, number), len(amounts), _FEWEST_JUMPS
+                )
+                weights = weights * noise.odds
+                yield Branching(
+                    number, columns, self._paths(origin, stops, noise, directions, amounts), weights, drawn.scores
+                )
+
+    def revalued(self, paths: Paths) -> Values:
+        return self.book.values(paths, np.array([len(paths.t) - 1]))
 
     def changes(self, branching: Branching, now: Values, later: Values) -> Array:
         """The change of value over the period with its payments, (outer paths, count). `now` is at the valued times."""
         row = self.book.times.valued.searchsorted(self.book.times.margined[branching.number])
         return (later.value + later.paid).reshape(-1, self.count) - now.value[row, branching.columns, None]
 
-    def revalued(self, branching: Branching) -> Values:
-        return self.book.values(branching.paths, np.array([len(branching.paths.t) - 1]))
+    def controlled_tails(self, branching: Branching, now: Values, signs: list[float]) -> tuple[Array, Array]:
+        """The changes (n, count), and the `tails` (signs, 3, n, 3) of each sign times them: by all, and by halves."""
+        weights, scores, half = branching.weights, branching.scores, self.count // 2
+        later = self.revalued(branching.paths)
+        changes, errors = self.changes(branching, now, later), later.error.reshape(-1, self.count)
+        # On a line, all paths have the same weights.
+        linear = np.tile(scores, (len(weights) if (weights != weights[0]).any() else 1, 1))
+        found, products = np.empty((len(signs), 3, len(changes), 3)), weights * changes
+        for k, sample in enumerate([(0, self.count), (0, half), (half, self.count)]):
+            own = slice(*sample)
+            slopes = products[:, own] @ scores[own] / (weights[:, own] @ scores[own] ** 2)
+            # A tail is given the weight that the sample gives to the linear part's, whose noise it mostly shares.
+            # The scores are antithetic, so that weight and the linear part's measures serve both signs.
+            chances = (weights[:, own] @ (scores[own] > self._of_normal[AT_RISK])) * (1 + 1e-9) / len(scores[own])
+            found[:, k] = [tails(changes, sign, errors, weights, sample, chances) for sign in signs]
+            sampled = tails(linear, 1.0, linear, weights, sample, chances)[:, :ERROR]
+            found[:, k, :, :ERROR] += np.abs(slopes)[:, None] * (self._of_normal - sampled)
+        return changes, found
 
     def margins(self, outer: Paths, now: Values) -> Margins:
         """The margins on some outer paths, which have these values at the valued times."""
-        times = self.book.times
+        times, measure = self.book.times, SHORTFALL if self.rule.is_shortfall else AT_RISK
         sides = np.zeros((2, 3, len(times.margined), self.margined))
         errors = now.error[times.valued.searchsorted(times.margined), : self.margined]
         for branching in self.branchings(outer):
-            later, (index, columns) = self.revalued(branching), branching[:2]
-            changes, later_errors = self.changes(branching, now, later), later.error.reshape(-1, self.count)
-            for k, sample in enumerate(branching.drawn.samples):
-                found = self.controlled_tails(changes, later_errors, sample)
-                sides[:, k, index, columns] = np.maximum(found[..., self._measure], 0)
-                errors[index, columns] += 0 if k else found[..., ERROR].max(axis=0)
+            (number, columns), (_, found) = branching[:2], self.controlled_tails(branching, now, [1.0, -1.0])
+            sides[:, :, number, columns] = np.maximum(found[..., measure], 0)
+            errors[number, columns] += found[:, 0, :, ERROR].max(axis=0)
         return Margins(sides[0], sides[1], errors)
-
-    def controlled_tails(self, changes: Array, errors: Array, sample: _Sample) -> Array:
-        """The `tails` (2, n, 3) of the rise and of the fall, from a sample of the changes (n, count)."""
-        first, weights, normals, projection = sample
-        loadings, tail = changes[:, first : first + len(weights)] @ projection, 1 - self.rule.level
-        linear = loadings @ normals
-        found = np.array([tails(changes, sign, errors, weights, first, tail) for sign in (1.0, -1.0)])
-        # The normals are antithetic, so the linear part has one measure for both sides.
-        sampled = tails(linear, 1.0, linear, weights, 0, tail)[:, self._measure]
-        found[..., self._measure] += self._normal_measure * np.linalg.norm(loadings, axis=1) - sampled
-        return found

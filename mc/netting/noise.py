@@ -26,11 +26,13 @@ class Noise(NamedTuple):
 
     `excursions(coordinate)` gives exponential numbers (steps, 2, n), for below and above. Within a step of variance v,
     a path touches a level on that side if its distances a and b at the two ends have 2 a b < v times that number.
+    `odds` are the likelihood ratios of the jumps, if those are drawn more often than they happen.
     """
 
     normals: Array
     jumps: Array | None
     excursions: Callable[[int], Array]
+    odds: Array | float = 1.0
 
     def in_pairs(self, times: Array) -> Noise:
         """The noise of the same paths, with each two steps between these times as one."""
@@ -48,7 +50,9 @@ class Noise(NamedTuple):
         return Noise(normals, None if self.jumps is None else self.jumps[::2] + self.jumps[1::2], excursions)
 
 
-def noise_of(normals: Array, times: Array, jumps: PriceJumps | None, seed: Seed, copies: int = 1) -> Noise:
+def noise_of(
+    normals: Array, times: Array, jumps: PriceJumps | None, seed: Seed, copies: int = 1, fewest_jumps: float = 0.0
+) -> Noise:
     """The noise that has these normals. Its excursions are for so many copies of the paths."""
     steps, _, n = normals.shape
 
@@ -56,8 +60,10 @@ def noise_of(normals: Array, times: Array, jumps: PriceJumps | None, seed: Seed,
     def excursions(coordinate: int) -> Array:
         return np.random.default_rng([*seed, coordinate, _EXCURSIONS]).standard_exponential((steps, 2, copies * n))
 
-    sizes = jumps.natural(np.diff(times), n, np.random.default_rng([*seed, _JUMPS])) if jumps else None
-    return Noise(normals, sizes, excursions)
+    if jumps is None:
+        return Noise(normals, None, excursions)
+    sizes, odds = jumps.of_steps(np.diff(times), n, np.random.default_rng([*seed, _JUMPS]), fewest_jumps)
+    return Noise(normals, sizes, excursions, odds)
 
 
 def scrambling(times: Array, coordinates: int, size: int, seed: Seed) -> Iterator[Array]:

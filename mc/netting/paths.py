@@ -10,11 +10,21 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fdbsde.formulas import Array, Node, evaluate
+from fdbsde.kernels import kernel
 from fdbsde.studies import Contract
 
 from .noise import Noise
 from .scenarios import Scenarios
 from .times import Places
+
+
+@kernel
+def running_sums(rows: Array) -> Array:
+    """The sums of each row with those before it, in place. NumPy's take several times as long."""
+    for row in range(1, len(rows)):
+        for m in range(rows.shape[1]):
+            rows[row, m] += rows[row - 1, m]
+    return rows
 
 
 class LazyState:

@@ -17,7 +17,8 @@ SCRAMBLINGS = 16
 # Student's t at 97.5%, for that many.
 _SCORE = 2.1314
 # A quantity that is tiny beside the spread of the values is aimed at as if it were this share of that spread.
-_LEAST_PEAK = 0.02
+# One that is within its error of 0, as the negative exposure of long options is, counts as the second share.
+_LEAST_PEAK, _PEAK_OF_ZERO = 0.02, 0.1
 # The quantities that only the margined paths give.
 OF_MARGIN = ("initial_margin", "mva")
 _PROFILES = {"epe": Amount.OURS, "ene": Amount.THEIRS, "initial_margin": Amount.POSTED}
@@ -40,7 +41,8 @@ class Quantity(NamedTuple):
 
     def excess(self, accuracy: float, part: str | None = None) -> float:
         """The largest ratio of the error, or of a part of it, to the accuracy that is asked."""
-        peak = max(np.abs(self.value).max(), _LEAST_PEAK * self.spread.max())
+        least = _PEAK_OF_ZERO if (np.abs(self.value) <= self.error).all() else _LEAST_PEAK
+        peak = max(np.abs(self.value).max(), least * self.spread.max())
         return float((self.parts[part] if part else self.error).max() / (accuracy * peak or math.inf))
 
 
@@ -59,17 +61,18 @@ class _Mean(NamedTuple):
     def quantity(self) -> Quantity:
         means = self.parts.mean(axis=0)
         # A rare exposure may be on no path, so one path's worth counts as noise too.
-        sampling = np.hypot(_half_width(self.values), means[..., SPREAD] / (SCRAMBLINGS * self.paths))
+        sampling = np.hypot(half_width(self.values), means[..., SPREAD] / (SCRAMBLINGS * self.paths))
         # The size of the extrapolation also covers order 1.5, as beside a maturity. Its parts in the cells may cancel.
         time = np.maximum(np.abs(means[..., RULE]), np.linalg.norm(self.cells)) / 8
-        # Steps converge at first order or better, so all of their change counts.
-        time = time + np.abs(means[..., STEPS])
+        # Steps converge at first order or better, so all of their change counts. More paths remove its noise.
+        noise = np.minimum(np.abs(means[..., STEPS]), half_width(self.parts[..., STEPS]))
+        sampling, time = sampling + noise, time + np.abs(means[..., STEPS]) - noise
         errors = {"sampling": sampling, "revaluation": np.abs(means[..., REVALUATION]), "time": time}
         errors["inner scenarios"] = np.abs(means[..., INNER])
         return Quantity(self.values.mean(axis=0), errors, np.abs(means[..., SPREAD]))
 
 
-def _half_width(by_scrambling: Array) -> Array:
+def half_width(by_scrambling: Array) -> Array:
     return _SCORE * by_scrambling.std(axis=0, ddof=1) / math.sqrt(len(by_scrambling))
 
 
@@ -88,11 +91,14 @@ def _quantile(sums: list[Sums], share: float) -> Quantity:
     for date in range(dates):
         own, *others = np.stack([each.samples[:, date] for each in sums], axis=1)
         ordered = np.sort(own, axis=None)
-        doubt = _half_width((own <= _quantile_of(ordered, share)).mean(axis=1)) + 1 / own.size
+        doubt = half_width((own <= _quantile_of(ordered, share)).mean(axis=1)) + 1 / own.size
         low, value, high = (max(_quantile_of(ordered, share + k * doubt), 0) for k in (-1, 0, 1))
         moved = (ordered if np.array_equal(each, own) else np.sort(each, axis=None) for each in others)
         changes = (abs(max(_quantile_of(each, share), 0) - value) for each in moved)
         found[:, date] = value, own.std(), max(high - value, value - low), *changes
+    # A change with the steps that is within the sampling error is noise too.
+    noise = np.minimum(found[2], found[-1])
+    found[2], found[-1] = found[2] + noise, found[-1] - noise
     causes = "sampling", "revaluation", "inner scenarios", "time"
     return Quantity(found[0], dict(zip(causes, found[2:], strict=True)), found[1])
 
@@ -130,7 +136,7 @@ def shares(netting: NettingSet, sums: list[Sums], sizes: Sizes, totals: dict[str
         bias = total.error - total.parts["sampling"] + total.spread / (SCRAMBLINGS * means[name].paths)
         size = np.maximum(np.abs(total.value), total.spread)
         moved = mean[..., GROSS] * bias / np.where(size > 0, size, 1)
-        error = _half_width(own) + mean[..., OWN_ERROR] + np.abs(mean[..., BY_RULE]) / 8 + moved
+        error = half_width(own) + mean[..., OWN_ERROR] + np.abs(mean[..., BY_RULE]) / 8 + moved
         found[name] = Figure(own.mean(axis=0), error)
     return found
 
@@ -159,5 +165,5 @@ def _changed_quantile(runs: list[list[Sums]], weights: Array, share: float) -> F
     by_set = [_quantile(sums, share) for sums in runs]
     by_scrambling = [[np.quantile(each.samples[0], share, axis=1).clip(0) for each in sums] for sums in runs]
     biases = [each.error - each.parts["sampling"] for each in by_set]
-    error = _half_width(np.tensordot(weights, by_scrambling, 1)) + np.abs(weights) @ biases
+    error = half_width(np.tensordot(weights, by_scrambling, 1)) + np.abs(weights) @ biases
     return Figure(weights @ [each.value for each in by_set], error)

@@ -107,8 +107,10 @@ def _first_sizes(netting: NettingSet, given: int | None) -> Sizes:
     if netting.margin is None:
         return Sizes(paths, 0, 0)
     if given:
-        return Sizes(paths, paths, least_inner_count(netting))
-    return Sizes(*((BLOCK, BLOCK) if netting.collateral else (paths, LEAST_MARGINED)), least_inner_count(netting))
+        return Sizes(paths, paths, least_inner_count(netting.margin))
+    return Sizes(
+        *((BLOCK, BLOCK) if netting.collateral else (paths, LEAST_MARGINED)), least_inner_count(netting.margin)
+    )
 
 
 def _finer(run: _Run, missed: dict[str, Quantity], request: NettingRequest) -> _Run | None:
@@ -147,7 +149,7 @@ def _change(run: _Run, sums: list[Sums], change: Change, request: NettingRequest
     return {"value": value} | changed(book.netting, change, runs, run.sizes)
 
 
-def _extrapolation(beyond: int, paths: int) -> tuple[str, ...]:
+def extrapolation_notes(beyond: int, paths: int) -> tuple[str, ...]:
     """The note on the paths that have left the trades' solved regions. Raises if there are many."""
     if beyond > _MOST_BEYOND * paths:
         raise SolverError(
@@ -165,7 +167,10 @@ def estimate(netting: NettingSet, request: NettingRequest) -> NettingEstimate:
     while True:
         sums = run.sums(request, request.allocates and request.paths is not None)
         paths = SCRAMBLINGS * run.sizes.paths
-        notes, found = _extrapolation(sum(each.beyond for each in sums), paths), quantities(netting, sums, run.sizes)
+        notes, found = (
+            extrapolation_notes(sum(each.beyond for each in sums), paths),
+            quantities(netting, sums, run.sizes),
+        )
         missed = {name: each for name, each in found.items() if each.excess(request.accuracy) > 1}
         if request.paths or not missed or (finer := _finer(run, missed, request)) is None:
             break

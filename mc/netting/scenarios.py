@@ -12,6 +12,7 @@ import numpy as np
 
 from fdbsde.errors import InputError, SolverError
 from fdbsde.formulas import Array, apply, evaluate, tree
+from fdbsde.kernels import at, kernel
 from fdbsde.problem import Brownian
 from fdbsde.studies import NettingSet, stated
 
@@ -29,9 +30,25 @@ CENTRE, SCALE, FIRST, LAST = range(4)
 _WIDEST_SCORE = 5.5
 # Any other reaches this many times as far as the most extreme of so many trial paths.
 _BEYOND_PILOT, _PILOT_PATHS = 1.3, 2048
+# The distance from a lower bound below which an axis is uniform, as a share of the median's.
+_LEAST_DISTANCE = 1e-3
 _BLOCK_NUMBERS, _LARGEST_BLOCK = 2**21, 2**13
 # The square of exp(this) is still a number.
 _MOST_REVERSION = 300.0
+
+
+@kernel
+def _combined(own: Array, shared: Array, directions: Array, amounts: Array) -> Array:
+    """own[..., i] + shared[..., j] + directions[..., i] amounts[i, j], with the last two axes as one."""
+    (rows, d, n), m = own.shape, shared.shape[2]
+    found = np.empty((rows, d, n * m))
+    for row in range(rows):
+        for k in range(d):
+            for i in range(n):
+                level, slope, out = own[row, k, i], directions[row, k, i], at(found, ((row * d + k) * n + i) * m)
+                for j in range(m):
+                    out[j] = level + shared[row, k, j] + slope * amounts[i, j]
+    return found
 
 
 class Scenarios:
@@ -86,18 +103,27 @@ class Scenarios:
         prices = np.array([self.is_price[k] for k in self.coordinates])[:, None]
         return np.where(prices, raw, raw.clip(*forward.coordinates[[LOWER, UPPER], :, None]))
 
-    def branches(self, places: Places, starts: Array, noise: Noise, first: int) -> Array:
-        """The paths of a noise from each of some starts in turn: (places from the `first`, coordinates, starts x n)."""
-        count, n = starts.shape[1], noise.normals.shape[2]
+    def branches(
+        self, places: Places, starts: Array, noise: Noise, directions: Array, amounts: Array, first: int
+    ) -> Array:
+        """The m paths of a noise from each of n starts in turn: (places from the `first`, coordinates, n m).
+
+        Path j from start i has `amounts[i, j]` times `directions[..., i]` added to its normals.
+        """
+        (n, m), jumps = amounts.shape, noise.jumps
         if not self.is_gaussian:
-            normals, jumps = np.tile(noise.normals, count), None if noise.jumps is None else np.tile(noise.jumps, count)
-            return self.raw_paths(places, starts.repeat(n, axis=1), noise._replace(normals=normals, jumps=jumps))[
-                first:
-            ]
-        moves = self.raw_paths(places, np.zeros((len(starts), 1)), noise)[first:]
+            normals = _combined(np.zeros_like(directions), noise.normals, directions, amounts)
+            turned = noise._replace(normals=normals, jumps=None if jumps is None else np.tile(jumps, n))
+            return self.raw_paths(places, starts.repeat(m, axis=1), turned)[first:]
+        # Gaussian paths are linear in their start and their normals. The last of these has no noise.
+        normals = np.concatenate([noise.normals, directions, np.zeros((*directions.shape[:2], 1))], axis=2)
+        jumps = None if jumps is None else np.pad(jumps, ((0, 0), (0, 0), (0, n + 1)))
+        moves = self.raw_paths(places, np.zeros((len(starts), 1)), noise._replace(normals=normals, jumps=jumps))[first:]
         kept = np.ones(len(places)) if self._decays is None else self._decays[places] / self._decays[places[0]]
-        raw = (kept[first:, None, None] * starts)[..., None] + moves[:, :, None]
-        return raw.reshape(*moves.shape[:2], -1)
+        shared, turns = np.ascontiguousarray(moves[..., :m]), moves[..., m:-1] - moves[..., -1:]
+        return _combined(
+            np.ascontiguousarray(kept[first:, None, None] * starts), shared, np.ascontiguousarray(turns), amounts
+        )
 
     def variances(self, places: Places, coordinate: int, raw: Array) -> Array:
         """The variance (steps, n) of a raw coordinate that moves by itself, in each step of its paths (places, n)."""
@@ -130,16 +156,21 @@ class Scenarios:
             raw = self.raw_paths(self.everywhere, self.start, noise_of(normals, t, self.jumps, (0, block)))
             summaries.append([*np.quantile(raw, [0, 0.16, 0.5, 0.84, 1], axis=2), raw.std(axis=2)])
         lowest, highest = np.min(summaries, axis=0)[0], np.max(summaries, axis=0)[4]
-        _, low, centre, high, _, deviation = np.mean(summaries, axis=0)
-        scale = np.where(high > low, high - low, 2 * deviation)
+        _, low, median, high, _, deviation = np.mean(summaries, axis=0)
         lower, upper = np.where(forward.coordinates[0], [[-np.inf], [np.inf]], forward.coordinates[[LOWER, UPPER]])
+        # Above a bound the score is the logarithm of the distance from it, until that is too small to matter.
+        is_bounded = np.isfinite(lower) & (lower < median) & (highest - lowest > 1e-9 * np.abs(median))
+        centre = np.where(is_bounded, lower, median)
+        scale = np.where(
+            is_bounded, _LEAST_DISTANCE * (median - centre), np.where(high > low, high - low, 2 * deviation)
+        )
 
         def score(raw: Array) -> Array:
             return np.arcsinh((raw - centre) / np.where(scale > 0, scale, 1.0))
 
-        first = np.maximum(_BEYOND_PILOT * score(lowest), score(lower))
-        last = np.minimum(_BEYOND_PILOT * score(highest), score(upper))
-        return np.stack([centre, scale, first, np.maximum(last, first + 1e-9)], axis=-1)
+        first, last = (score(median) + _BEYOND_PILOT * (score(each) - score(median)) for each in (lowest, highest))
+        first, last = np.maximum(first, score(lower)), np.minimum(last, score(upper))
+        return np.stack([centre, scale, first, np.maximum(last, first + 1e-6)], axis=-1)
 
     def nodes(self, coordinate: int, places: Places, count: int) -> Array:
         """The raw states (places, count) at equal steps of the score along a coordinate's axis."""

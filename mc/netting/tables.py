@@ -10,11 +10,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fdbsde.formulas import Array
-from fdbsde.kernels import Pointer, at, bare, kernel, log
+from fdbsde.kernels import Pointer, at, bare, inner, kernel, log
 
 from .paths import Paths
 from .scenarios import CENTRE, FIRST, LAST, SCALE, Scenarios
 from .times import Places
+
+# So many paths are read from all tables in turn, while their sums stay in the fastest cache.
+_CHUNK = 512
 
 
 class NodeValues(NamedTuple):
@@ -114,33 +117,59 @@ def _set_positions(axis: Array, is_stretched: bool, cells: int, n: int, raw: Poi
             out[m] = ((raw[m] - centre) * inverse - first) * density
 
 
+@inner
+def _parabola(u: Pointer, share: float) -> float:
+    """The value between the middle two of four nodes, less that at the second, with the mean of their two bends."""
+    return share * (u[2] - u[1] + (share - 1) * (u[0] - u[1] - u[2] + u[3]) / 4)
+
+
+@bare
+def _add_row(
+    n: int, positions: Pointer, cells: int, u: Pointer, bounds: Pointer, values: Pointer, errors: Pointer,
+    indices: Pointer,
+) -> None:  # fmt: skip
+    """Add one row of a table at n positions, which become shares of their cells. Its first loop vectorises."""
+    for m in range(n):
+        indices[m] = min(max(int(positions[m]), 0), cells - 1)
+        positions[m] -= indices[m]
+    for m in range(n):
+        values[m] += u[indices[m] + 1] + _parabola(at(u, indices[m]), positions[m])
+        errors[m] += bounds[indices[m]]
+
+
+@bare
+def _count_outside(n: int, positions: Pointer, low: float, high: float) -> int:
+    count = 0
+    for m in range(n):
+        count += (positions[m] < low) | (positions[m] > high)
+    return count
+
+
 @kernel
 def _add(
     tables: Tables, axes: Array, is_stretched: bool, raw: Array, places: Places, rows: Places, values: Array,
     errors: Array, is_beyond: NDArray[np.bool_],
 ) -> None:  # fmt: skip
     """Beyond a table its last parabola goes on, and all that it adds there counts as error."""
-    (_, d, n), cells = raw.shape, tables.errors.shape[1]
-    space = np.empty(n)
-    positions = at(space, 0)
+    (_, d, count), cells = raw.shape, tables.errors.shape[1]
+    space, index_space = np.empty(_CHUNK), np.empty(_CHUNK, dtype=np.int64)
+    positions, indices = at(space, 0), at(index_space, 0)
     for k, row in enumerate(rows):
-        value, error = at(values, k * n), at(errors, k * n)
-        for table, coordinate in enumerate(tables.coordinates):
-            own = tables.rows[table, places[row]]
-            if own < 0:
-                continue
-            states = at(raw, (row * d + coordinate) * n)
-            _set_positions(axes[places[row], coordinate], is_stretched, cells, n, states, positions)
-            u, bounds = at(tables.values, own * (cells + 3)), at(tables.errors, own * cells)
-            # A state on a bound of the model may be rounded across the last node.
-            low, high = tables.solved[own, 0] - 1e-6, tables.solved[own, 1] + 1e-6
-            for m in range(n):
-                cell = min(max(int(positions[m]), 0), cells - 1)
-                share, rise = positions[m] - cell, u[cell + 2] - u[cell + 1]
-                bend = (u[cell] - u[cell + 1] - u[cell + 2] + u[cell + 3]) / 4
-                change = share * (rise + (share - 1) * bend)
-                value[m] += u[cell + 1] + change
-                error[m] += bounds[cell]
-                if not low <= positions[m] <= high:
-                    is_beyond[m] = True
-                    error[m] += abs(change) if share < 0 else abs(change - rise) if share > 1 else 0.0
+        for first in range(0, count, _CHUNK):
+            n, value, error = min(_CHUNK, count - first), at(values, k * count + first), at(errors, k * count + first)
+            for table, coordinate in enumerate(tables.coordinates):
+                own = tables.rows[table, places[row]]
+                if own < 0:
+                    continue
+                states, u = at(raw, (row * d + coordinate) * count + first), at(tables.values, own * (cells + 3))
+                _set_positions(axes[places[row], coordinate], is_stretched, cells, n, states, positions)
+                # A state on a bound of the model may be rounded across the last node.
+                low, high = tables.solved[own, 0] - 1e-6, tables.solved[own, 1] + 1e-6
+                for m in range(n if _count_outside(n, positions, low, high) else 0):
+                    is_beyond[first + m] |= not low <= positions[m] <= high
+                    if positions[m] < 0:
+                        error[m] += abs(_parabola(u, positions[m]))
+                    elif positions[m] > cells:
+                        last = at(u, cells - 1)
+                        error[m] += abs(_parabola(last, positions[m] - cells + 1) - _parabola(last, 1.0))
+                _add_row(n, positions, cells, u, at(tables.errors, own * cells), value, error, indices)

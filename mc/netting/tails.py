@@ -31,17 +31,17 @@ def _sum_above(n: int, losses: Pointer, weights: Pointer, level: float, terms: P
 
 
 @kernel
-def tails(changes: Array, sign: float, errors: Array, weights: Array, first: int, tail: float) -> Array:
-    """The measures (rows, 3) of the losses `sign` times the changes, at the level 1 - `tail`.
+def tails(changes: Array, sign: float, errors: Array, weights: Array, sample: tuple[int, int], chances: Array) -> Array:
+    """The measures (rows, 3) of the losses `sign` times the changes, whose tails have these `chances`.
 
-    They are over as many columns from the `first` as there are `weights`.
+    They are over the columns in the range `sample`. The `weights` are likelihood ratios, whose mean is about 1.
     """
-    n, found = len(weights), np.empty((len(changes), 3))
-    space, weight = np.empty(n), at(weights, 0)
+    first, n = sample[0], sample[1] - sample[0]
+    found, space = np.empty((len(changes), 3)), np.empty(n)
     losses = at(space, 0)
     for row in range(len(changes)):
-        given = at(changes, row * changes.shape[1] + first)
-        low = high = sign * given[0]
+        given, weight = at(changes, row * changes.shape[1] + first), at(weights, row * weights.shape[1] + first)
+        low, high, tail = sign * given[0], sign * given[0], n * chances[row]
         for m in range(n):
             losses[m] = sign * given[m]
             low, high = min(low, losses[m]), max(high, losses[m])

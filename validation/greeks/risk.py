@@ -194,7 +194,8 @@ def _studies() -> Iterator[tuple[str, Problem, Callable[[fdbsde.Risk], dict[str,
 def risk_readings(study: int, seed: int) -> list[Reading]:
     """The scenarios are the same, so there is no sampling error, and the bias alone must cover."""
     label, problem, exactly, options = list(_studies())[study]
-    risk = fdbsde.risk(problem, dates=4, seed=seed, **{"paths": 64} | options)
+    sizes: dict[str, Any] = {"paths": 64} | options
+    risk = fdbsde.risk(problem, dates=4, seed=seed, **sizes)
     return [
         reading
         for name, truth in exactly(risk).items()

@@ -4,6 +4,7 @@ volatility; here it is 0.4."""
 from __future__ import annotations
 
 import math
+from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -49,9 +50,13 @@ def revalued_margins(risk: fdbsde.Risk, samples: int) -> Array:
 
 def run(report: Report) -> None:
     dates, paths, samples = (4, 8, 4000) if report.quick else (DATES, 64, 30_000)
+    variants: dict[str, dict[str, Any]] = {
+        "ours": {},
+        "with variance adjustment": {"variance_adjustment": True, "degree": 1},
+    }
     runs = {
         label: fdbsde.risk(puts(), period=1 / DATES, dates=dates, paths=paths, seed=1, **options)
-        for label, options in (("ours", {}), ("with variance adjustment", {"variance_adjustment": True, "degree": 1}))
+        for label, options in variants.items()
         if not (report.quick and options)
     }
     truths = {label: revalued_margins(risk, samples) for label, risk in runs.items()}

@@ -13,6 +13,7 @@ from ...formulas import tree
 from ...formulas.calculus import split_affine, substitute
 from ...formulas.tree import ONE, UNKNOWNS, ZERO, Node
 from ...problem.conditions import CashFlow
+from ...problem.modes import entries_read
 from ...problem.schedule import Schedule
 from .contracts import Contract
 from .market import Coordinates, Market
@@ -56,12 +57,12 @@ def _on_smallest_state(contract: Contract, market: Market) -> Contract:
     return contract.changed(lambda each: each, coordinates=market.whole)
 
 
-def _terms(formula: Node) -> list[Node]:
-    """Formulas that add up to an unrolled one. A factor that does not read x is carried into a sum."""
+def _terms(formula: Node, variable: str) -> list[Node]:
+    """Formulas that add up to an unrolled one. A factor that does not read the variable is carried into a sum."""
     found, waiting = [], [(ONE, formula)]
     while waiting:
         factor, node = waiting.pop()
-        are_free = ["x" not in each.variables for each in node.args]
+        are_free = [variable not in each.variables for each in node.args]
         if node.op in ("add", "sub") and not all(are_free):
             waiting += [(factor if node.op == "add" else -factor, node.args[1]), (factor, node.args[0])]
         elif node.op == "neg":
@@ -73,6 +74,21 @@ def _terms(formula: Node) -> list[Node]:
         elif not node.is_literal(0):
             found.append(factor * node)
     return found
+
+
+class _LinearDriver:
+    """A linear driver, with its terms sorted once by the slope that they read, for the legs to pick from."""
+
+    def __init__(self, driver: Node, market: Market) -> None:
+        self._whole, self._market, self._by_slope = market.unrolled(driver), market, defaultdict(list)
+        for term in _terms(self._whole, "grad"):
+            slopes = entries_read("grad", [term])
+            self._by_slope[slopes[0] if len(slopes) == 1 else None].append(term)
+
+    def on(self, kept: Coordinates) -> Node:
+        """The driver without the slopes along other coordinates, unless it reads others."""
+        short = sum((term for slope in (None, *kept) for term in self._by_slope[slope]), ZERO)
+        return short if self._market.coordinates_in([short]) <= set(kept) else self._whole
 
 
 def _summands(contract: Contract, market: Market) -> list[Contract]:
@@ -87,13 +103,14 @@ def _summands(contract: Contract, market: Market) -> list[Contract]:
     payments = [contract.terminal, source, *(substitute(each.update, {"y": ZERO}) for each in events)]
     sums: dict[frozenset[int], list[Node]] = defaultdict(lambda: [ZERO] * len(payments))
     for place, payment in enumerate(payments):
-        for term in _terms(market.unrolled(payment)):
+        for term in _terms(market.unrolled(payment), "x"):
             sums[frozenset(market.coordinates_in([term]))][place] += term
-    found = []
-    for terminal, own_source, *paid in sums.values():
+    found, drivers = [], _LinearDriver(linear, market)
+    for coordinates, (terminal, own_source, *paid) in sums.items():
         flows = [CashFlow(tree.Y + each, event.dates) for each, event in zip(paid, events, strict=True)]
         schedule = Schedule([each for each in flows if each.update is not tree.Y], contract.schedule.maturity)
-        found.append(dataclasses.replace(contract, terminal=terminal, driver=linear + own_source, schedule=schedule))
+        driver = drivers.on(market.closed(set(coordinates))) + own_source
+        found.append(dataclasses.replace(contract, terminal=terminal, driver=driver, schedule=schedule))
     return found
 
 

@@ -116,7 +116,8 @@ class NettingSet:
 
     @functools.cached_property
     def _statement(self) -> bytes:
-        return pickle.dumps(Portable((self.market.portfolio, self.rows, self.left_out)))
+        changed = {"coordinates": self.coordinates, "margin": self.margin}
+        return pickle.dumps(Portable((self.market.portfolio, self.rows, changed, self.left_out)))
 
     def __reduce__(self) -> tuple[Any, ...]:
         # Only the statement travels, with the rows of its tables, since compiled code belongs to one process.
@@ -125,9 +126,9 @@ class NettingSet:
 
 @functools.lru_cache(maxsize=2)
 def _restated(statement: bytes) -> NettingSet:
-    portfolio, rows, left_out = pickle.loads(statement)
+    portfolio, rows, changed, left_out = pickle.loads(statement)
     with without_input_warnings():
-        return netting_set(portfolio, rows).without(left_out)
+        return dataclasses.replace(netting_set(portfolio, rows), **changed).without(left_out)
 
 
 def netting_set(portfolio: Portfolio, rows: list[Row] | None = None) -> NettingSet:

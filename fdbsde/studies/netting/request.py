@@ -60,3 +60,15 @@ class NettingEstimate(NamedTuple):
     shortfall: str
     diagnostics: dict[str, Any]
     notes: tuple[str, ...]
+
+
+class Revalued(NamedTuple):
+    """The arrays of `Risk` that have these names, from revaluing a netting set in each scenario."""
+
+    states: Array
+    values: Array
+    value_at_risk: Array
+    expected_shortfall: Array
+    losses: Array
+    bias: dict[str, Array]
+    notes: tuple[str, ...]

@@ -188,6 +188,13 @@ show()
     assert (within, after) == (["1", "1"], before)
 
 
+def test_a_netting_set_gives_the_bits_of_threads_with_its_tables_sent_once(client, monkeypatch):
+    monkeypatch.setattr(cluster, "_LARGE_RECIPE", 10_000)
+    portfolio, options = fdbsde.load_portfolio("swap-book"), {"seed": 1, "allocate": True, "new": "payer", "paths": 1}
+    here, there = (fdbsde.xva(portfolio, scheduler=each, **options).to_dict() for each in (None, client))
+    assert here | {"seconds": 0} == there | {"seconds": 0}
+
+
 def test_a_worker_with_another_digest_is_refused(client, monkeypatch):
     submit = client.submit
 

@@ -20,38 +20,11 @@ from fdbsde import (
     Credit,
     Event,
     Exercise,
-    Exposure,
     InitialMargin,
-    Portfolio,
-    Swap,
     Trade,
-    xva,
 )
+from tests.mc.netting.books import PAYER, RATES, assert_covers, found, on_a_motion
 from validation.netting.trials import trial
-
-SHARE = fdbsde.BlackScholes(spot=100, drift=0.05, volatility=0.3)
-RATES = {
-    "rate": "short_rate",
-    "curves": {"zero": fdbsde.Curve(kind="zero-rates", times=[10], values=[0.03])},
-    "model": fdbsde.HullWhite(curve="zero", mean_reversion=0.03, volatility=0.01),
-}
-PAYER = Trade(quantity=100, swap=Swap(fixed=0.0305, dates=list(range(11))))
-
-
-def found(*trades, dates=(0.5,), **keys):
-    named = {f"trade {k}": each for k, each in enumerate(trades)}
-    portfolio = Portfolio(**{"model": SHARE, "rate": 0.05} | keys, trades=named, exposure=Exposure(dates=dates))
-    return xva(portfolio, seed=1)
-
-
-def on_a_motion(*trades, **keys):
-    return found(*trades, **{"model": fdbsde.Brownian(), "rate": 0} | keys)
-
-
-def assert_covers(figure, truth, slack=1e-9):
-    """Twice a 95% error is rarely missed."""
-    assert np.all(np.abs(figure["value"] - np.asarray(truth)) <= 2 * figure["error"] + slack)
-    assert np.all(figure["error"] <= 0.01 * np.max(np.abs(truth)) + slack)
 
 
 def test_a_swap_remembers_its_fixing():

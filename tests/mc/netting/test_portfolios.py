@@ -59,8 +59,15 @@ def test_the_command_prints_writes_and_draws(saved, tmp_path, capsys):
     assert "fd on x[1]" in capsys.readouterr().out
 
 
+def test_dates_of_the_calendar_label_the_profile(saved):
+    head = HEAD.replace("exposure.dates = 2", "today = 2027-01-01\nexposure.dates = [2027-07-01, 2027-04-01]")
+    result = run(saved(head=head), allocate=True)
+    assert result.dates == ["2027-04-01", "2027-07-01"] and "\n2027-04-01  " in str(result)
+    assert result.to_csv(by="trade and date").splitlines()[0] == "name,t,date,epe,epe_error,ene,ene_error"
+
+
 def test_an_accuracy_that_is_missed_raises(saved, monkeypatch):
-    monkeypatch.setattr("mc.netting.refinement._MOST_PATHS", 8192)
+    monkeypatch.setattr("mc.netting.refinement.MOST_PATHS", 8192)
     with pytest.raises(fdbsde.ToleranceError, match=r"accuracy = 1e-05 was not reached: .*pfe missed it") as raised:
         run(saved(), accuracy=1e-5)
     assert raised.value.solution.status == "missed"
@@ -81,13 +88,11 @@ PLAIN = trade('terminal = "x[0]"')
         (TABLE, "asset,strike,expiry\n", "has no rows"),
         ("", "", "needs the key 'trades'"),
         ('trades.a = { terminal = "x[0]" }', "", r"in \[trades.a\], the key 'maturity' is missing"),
-        (trade('terminal = "max(x)"'), "", r"depends on x\[0\] and x\[1\]"),
-        (trade('terminal = "x[0]", exercise.dates = "american"'), "", "must have dates"),
-        (trade('terminal = 1, barrier = { on = "x[0]", lower = 90, dates = 2, kind = "in" }'), "", "cannot knock in"),
+        (trade('terminal = "b"') + 'equations.b = { maturity = 2, terminal = 0, driver = "b" }', "", "in a circle"),
+        (trade("terminal = 2, exercise.dates = 2, cancel = { dates = 2, payoff = 1 }"), "", r"a\], cancel"),
         (trade('terminal = 0, exercise = { dates = 2, into = "b" }'), "", "names no equation"),
-        (trade('terminal = 0, driver = "norm(z)"'), "", "may read its hedge only in one dimension"),
         (PLAIN + "initial_margin = { level = 0.99, period = 10 }", "", "initial_margin.period = 10 is in years"),
-        (PLAIN + "collateral = { threshold = 0, margin_period = 0, minimum_transfer = 1 }", "", "minimum_transfer"),
+        (PLAIN + "collateral = { threshold = 0, margin_period = 0, minimum_transfer = -1 }", "", "minimum_transfer"),
         (PLAIN + "credit = { their_intensity = 0.1, their_recovery = 40 }", "", "must lie between 0 and 1"),
         (PLAIN + "credit = { their_intensity = 0, their_recovery = 0, our_intensity = 0.1 }", "", "our_recovery"),
         (PLAIN + 'credit = { their_intensity = "1.1 - x[1]/100", their_recovery = 0 }', "", "is -.* on a path"),
@@ -97,6 +102,11 @@ PLAIN = trade('terminal = "x[0]"')
 def test_bad_portfolios(saved, text, rows, message):
     with pytest.raises(fdbsde.InputError, match=message):
         run(saved(text, rows))
+
+
+def test_a_trade_that_cannot_be_solved_is_named(saved):
+    with pytest.raises(fdbsde.SolverError, match=r"row 2 \(line 3\), the terminal function is"):
+        run(saved(TABLE.replace("max(x[asset] - strike, 0)", "sqrt(x[asset] + strike - 100)")))
 
 
 def test_a_portfolio_and_a_problem_are_told_apart(saved):
