@@ -328,7 +328,7 @@ def plot_exposure(title: str, times: Array, profiles: Mapping[str, Mapping[str, 
     axes = figure.subplots()
     for label, each in profiles.items():
         axes.errorbar(times, each["value"], each["error"], marker="o", markersize=3, capsize=2, label=label)
-    axes.set(xlabel="t", ylabel="exposure")
+    axes.set(xlabel="t", ylabel="exposure", ylim=(0, None))
     figure.legend(loc="outside lower center", ncols=2, frameon=False)
     return save(figure, path)
 

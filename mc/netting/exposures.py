@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -27,6 +28,8 @@ from .paths import Paths
 MEAN, REVALUATION, INNER, SPREAD, STEPS, RULE, PARTS = range(7)
 # The samples of our exposure: itself, with its error added, with half of the inner scenarios, and with longer steps.
 SAMPLES = 4
+# Even of independent paths, a tail holds so many times its share and so many more once in 10^13 times.
+_SPARE_TAIL, _SPARE_SAMPLES = 1.25, 64
 
 
 class Sizes(NamedTuple):
@@ -45,7 +48,7 @@ class Sums(NamedTuple):
     profile : (amounts, dates, parts). The exposures are discounted, and the margin is not.
     adjustments : (adjustments, parts).
     cells : (adjustments, cells), the part `RULE` by cell.
-    samples : (`SAMPLES`, dates, paths).
+    samples : (`SAMPLES`, dates, paths). A whole scrambling keeps only the largest, as many as the quantile can need.
     beyond : on how many paths a value was extrapolated.
     """
 
@@ -117,7 +120,10 @@ class Exposures:
         profiles, adjustments, cells, samples, beyond, allocations = zip(*found, strict=True)
         profile, adjustment, by_cell = (np.sum(each, axis=0) for each in (profiles, adjustments, cells))
         shares = Allocation.total(allocations) if self._allocates else None
-        return Sums(profile, adjustment, by_cell, np.concatenate(samples, axis=-1), sum(beyond), shares)
+        in_tail = (1 - self._netting.quantile) * self._sizes.paths
+        kept = min(math.ceil(_SPARE_TAIL * in_tail + _SPARE_SAMPLES), self._sizes.paths)
+        largest = np.partition(np.concatenate(samples, axis=-1), -kept)[..., -kept:].copy()
+        return Sums(profile, adjustment, by_cell, largest, sum(beyond), shares)
 
     def weights(self, paths: Paths) -> Weights:
         exposed = self._times.exposed

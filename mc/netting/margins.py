@@ -109,14 +109,16 @@ class InnerScenarios:
         slopes[0, ~slopes.any(axis=0)] = 1.0
         return slopes / np.linalg.norm(slopes, axis=0)
 
-    def branchings(self, outer: Paths) -> Iterator[Branching]:
+    def branchings(self, outer: Paths, numbers: Places | None = None) -> Iterator[Branching]:
+        """The inner scenarios at all margined times, or at those of some numbers."""
         scenarios, times, d = self.book.scenarios, self.book.times, len(self.book.scenarios.coordinates)
         sharing = max(_SHARED_SCENARIOS // self.count // (2 if d > _STEERED else 1), 1)
-        periods = [self._stops(outer, *each) for each in zip(times.margined, times.margin_ends, strict=True)]
+        chosen = range(len(times.margined)) if numbers is None else numbers.tolist()
+        periods = {k: self._stops(outer, times.margined[k], times.margin_ends[k]) for k in chosen}
         for low in range(0, self.margined, sharing):
             columns, seed = slice(low, min(low + sharing, self.margined)), (*self._seed, low, INNER)
             normals_for = functools.cache(functools.partial(InnerNormals, seed, self.rule.level, self.count))
-            for number, stops in enumerate(periods):
+            for number, stops in periods.items():
                 checkpoint()
                 size, origin = (len(stops) - 1) * d, Origin(outer, int(outer.rows(stops[0])), columns, self.count)
                 steered = min(size, max(d, _STEERED))

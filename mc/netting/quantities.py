@@ -84,36 +84,37 @@ def _means(netting: NettingSet, sums: list[Sums], sizes: Sizes) -> dict[str, _Me
     return {name: _Mean(*parts[name], count) for name, count in counts.items() if count}
 
 
-def _quantile(sums: list[Sums], share: float) -> Quantity:
+def _quantile(sums: list[Sums], share: float, paths: int) -> Quantity:
     """The quantile of the exposure. Its interval is that of the share of paths below it, turned into values."""
-    dates = sums[0].samples.shape[1]
-    found = np.zeros((SAMPLES + 2, dates))
+    dates, count = sums[0].samples.shape[1], SCRAMBLINGS * paths
+    found = np.zeros((SAMPLES + 1, dates))
     for date in range(dates):
         own, *others = np.stack([each.samples[:, date] for each in sums], axis=1)
         ordered = np.sort(own, axis=None)
-        doubt = half_width((own <= _quantile_of(ordered, share)).mean(axis=1)) + 1 / own.size
-        low, value, high = (max(_quantile_of(ordered, share + k * doubt), 0) for k in (-1, 0, 1))
+        doubt = half_width((own > _quantile_of(ordered, share, count)).sum(axis=1) / paths) + 1 / count
+        low, value, high = (max(_quantile_of(ordered, share + k * doubt, count), 0) for k in (-1, 0, 1))
         moved = (ordered if np.array_equal(each, own) else np.sort(each, axis=None) for each in others)
-        changes = (abs(max(_quantile_of(each, share), 0) - value) for each in moved)
-        found[:, date] = value, own.std(), max(high - value, value - low), *changes
+        changes = (abs(max(_quantile_of(each, share, count), 0) - value) for each in moved)
+        found[:, date] = value, max(high - value, value - low), *changes
+    values, sampling, revaluation, inner, steps = found
     # A change with the steps that is within the sampling error is noise too.
-    noise = np.minimum(found[2], found[-1])
-    found[2], found[-1] = found[2] + noise, found[-1] - noise
-    causes = "sampling", "revaluation", "inner scenarios", "time"
-    return Quantity(found[0], dict(zip(causes, found[2:], strict=True)), found[1])
+    noise = np.minimum(sampling, steps)
+    errors = {"sampling": sampling + noise, "revaluation": revaluation, "inner scenarios": inner, "time": steps - noise}
+    return Quantity(values, errors, np.mean([each.profile[Amount.OURS, :, SPREAD] for each in sums], axis=0))
 
 
-def _quantile_of(ordered: Array, share: Array | float) -> float:
-    position = min(max(float(share), 0.0), 1.0) * (len(ordered) - 1)
-    below = min(int(position), len(ordered) - 2)
-    return float(ordered[below] + (position - below) * (ordered[below + 1] - ordered[below]))
+def _quantile_of(largest: Array, share: Array | float, count: int) -> float:
+    """A quantile of so many samples, from the largest of them in increasing order."""
+    position = min(max(len(largest) - 1 - (1 - float(share)) * (count - 1), 0.0), len(largest) - 1)
+    below = min(int(position), len(largest) - 2)
+    return float(largest[below] + (position - below) * (largest[below + 1] - largest[below]))
 
 
 def quantities(netting: NettingSet, sums: list[Sums], sizes: Sizes) -> dict[str, Quantity]:
     found = {name: mean.quantity() for name, mean in _means(netting, sums, sizes).items()}
     # The extrapolation of the inner scenarios can take these below 0.
     found |= {name: found[name]._replace(value=found[name].value.clip(0)) for name in _PROFILES if name in found}
-    return found | {"pfe": _quantile(sums, netting.quantile)}
+    return found | {"pfe": _quantile(sums, netting.quantile, sizes.paths)}
 
 
 def shares(netting: NettingSet, sums: list[Sums], sizes: Sizes, totals: dict[str, Quantity]) -> dict[str, Figure]:
@@ -157,13 +158,14 @@ def changed(netting: NettingSet, change: Change, runs: list[list[Sums]], sizes: 
             further = np.abs(change.bias @ values) + np.abs(change.weights) @ revaluations
         found[name] = Figure(combined.value, combined.error + further)
     if change.bias is None:
-        found["pfe"] = _changed_quantile(runs, change.weights, netting.quantile)
+        found["pfe"] = _changed_quantile(runs, change.weights, netting.quantile, sizes.paths)
     return found
 
 
-def _changed_quantile(runs: list[list[Sums]], weights: Array, share: float) -> Figure:
-    by_set = [_quantile(sums, share) for sums in runs]
-    by_scrambling = [[np.quantile(each.samples[0], share, axis=1).clip(0) for each in sums] for sums in runs]
+def _changed_quantile(runs: list[list[Sums]], weights: Array, share: float, paths: int) -> Figure:
+    by_set = [_quantile(sums, share, paths) for sums in runs]
+    ordered = np.sort([[each.samples[0] for each in sums] for sums in runs])
+    by_scrambling = np.apply_along_axis(_quantile_of, -1, ordered, share, paths).clip(0)
     biases = [each.error - each.parts["sampling"] for each in by_set]
     error = half_width(np.tensordot(weights, by_scrambling, 1)) + np.abs(weights) @ biases
     return Figure(weights @ [each.value for each in by_set], error)

@@ -22,6 +22,7 @@ PARTS = (
     "sampling",
     "bounds",
     "nested",
+    "netting",
     "many",
     "growth",
     "cluster",

@@ -7,7 +7,7 @@ import math
 import os
 import pickle
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 from unittest import mock
 
@@ -39,27 +39,35 @@ class _Meter:
     def __init__(self) -> None:
         self.bytes, self.tasks, self.seconds = 0, 0, 0.0
 
-    def submit(self, work: Any, task: bytes, key: str) -> Any:
+    def scatter(self, parts: list[bytes], hash: bool) -> list[bytes]:
+        self.bytes += sum(map(len, parts))
+        return parts
+
+    def submit(self, work: Any, task: bytes, key: str, **shared: Any) -> Any:
         with mock.patch.object(cluster, "_work", lambda digest, recipe, batch: cluster._built(recipe)):
-            work(task)  # Every worker follows the recipe for itself, so that counts as serial.
+            work(task, **shared)  # Every worker follows the recipe for itself, so that counts as serial.
         started = time.perf_counter()
-        result = work(task)
+        result = work(task, **shared)
         self.seconds += time.perf_counter() - started
         self.bytes += len(task) + len(pickle.dumps(result))
         self.tasks += 1
         return mock.Mock(status="finished", result=lambda timeout: result)
 
 
+def serial_share(label: str, run: Callable[..., Any], target: float = math.inf) -> Ratio:
+    """The share of the seconds of `run(scheduler=...)` that are not spent in its tasks."""
+    meter = _Meter()
+    with mock.patch.multiple(cluster, _client=lambda meter: meter, _threads=lambda meter: 64):
+        seconds = run(scheduler=meter).seconds
+    details = f"{seconds:.3g} s in {meter.tasks} tasks of {meter.bytes / meter.tasks / 1e3:.2g} kB"
+    return Ratio(f"{label}: serial share", details, 1 - meter.seconds / seconds, target, at_most=True)
+
+
 def run() -> Iterator[Ratio]:
     for method, (example, sizes) in JOBS.items():
-        solve, meter = functools.partial(fdbsde.solve, fdbsde.load(example), method, **sizes), _Meter()
+        solve = functools.partial(fdbsde.solve, fdbsde.load(example), method, **sizes)
         solve(seed=0)
-        with mock.patch.multiple(cluster, _client=lambda meter: meter, _threads=lambda meter: 64):
-            seconds = solve(seed=1, scheduler=meter).seconds
-        details = f"{seconds:.3g} s in {meter.tasks} tasks of {meter.bytes / meter.tasks / 1e3:.2g} kB"
-        yield Ratio(
-            f"{method} on {example}: serial share", details, 1 - meter.seconds / seconds, math.inf, at_most=True
-        )
+        yield serial_share(f"{method} on {example}", functools.partial(solve, seed=1))
     long = functools.partial(fdbsde.solve, fdbsde.load("hjb-100"), "regression", seed=1, steps=50, replications=16)
     with local_cluster() as client, mock.patch.dict(os.environ, FDBSDE_THREADS="2"):
         long(paths=4096, scheduler=client)

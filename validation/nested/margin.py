@@ -38,14 +38,28 @@ def revalued_losses(x: Array, t: float, period: float, samples: int) -> Array:
     return np.take_along_axis(losses, chosen, axis=1).sum(axis=0)
 
 
-def revalued_margins(risk: fdbsde.Risk, samples: int) -> Array:
-    tail = round(samples * (1 - risk.level))
-    return np.array(
-        [
-            [np.sort(revalued_losses(x, t, risk.period, samples))[-tail:].mean() for x in states]
-            for t, states in zip(risk.times, risk.states, strict=True)
-        ]
-    )
+def exact_margin(x: Array, t: float, period: float, level: float) -> float:
+    """The expected shortfall in one scenario. The puts are independent, so the laws of their losses are convolved."""
+    scores, cells = np.linspace(-6, 6, 601), 4096
+    moves = (RATE - VOLATILITY**2 / 2) * period + VOLATILITY * math.sqrt(period) * scores
+    losses = price(np.log(x)[:, None] + moves, 1 - t - period) - price(np.log(x), 1 - t)[:, None]
+    chances = np.exp(-(scores**2) / 2) / np.exp(-(scores**2) / 2).sum()
+    centred = losses - (losses @ chances)[:, None]
+    cell = 20 * math.sqrt((centred**2 @ chances).sum()) / cells
+    # Each loss is shared between the two nearest multiples of a cell, on a circle.
+    below, share = np.divmod(centred / cell, 1)
+    laws = np.zeros((len(x), cells))
+    for step, weights in enumerate([chances * (1 - share), chances * share]):
+        np.add.at(laws, (np.arange(len(x))[:, None], (below.astype(int) + step) % cells), weights)
+    law = np.fft.fftshift(np.fft.irfft(np.fft.rfft(laws).prod(axis=0)))[::-1]
+    amounts = (losses @ chances).sum() + cell * (cells // 2 - 1 - np.arange(cells))
+    return float(np.diff(np.cumsum(law).clip(max=1 - level), prepend=0) @ amounts / (1 - level))
+
+
+def revalued_margins(risk: fdbsde.Risk, every: int = 1) -> Array:
+    """The exact margins (dates, scenarios) in every so many scenarios of a study."""
+    states = zip(risk.times, risk.states[:, ::every], strict=True)
+    return np.array([[exact_margin(x, t, risk.period, risk.level) for x in own] for t, own in states])
 
 
 def run(report: Report) -> None:
@@ -59,7 +73,7 @@ def run(report: Report) -> None:
         for label, options in variants.items()
         if not (report.quick and options)
     }
-    truths = {label: revalued_margins(risk, samples) for label, risk in runs.items()}
+    truths = {label: revalued_margins(risk) for label, risk in runs.items()}
     ours, shown = runs["ours"], [dates * each // DATES for each in (29, 19, 9)]
     losses, margins, profile = (Figure(figsize=(11, 3.6), layout="constrained") for _ in range(3))
     for axes, law, date in zip(losses.subplots(1, 3), margins.subplots(1, 3), shown, strict=True):

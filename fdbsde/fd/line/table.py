@@ -42,6 +42,7 @@ from .dated import copy_row
 from .grid import BASE_CELLS, BASE_STEPS, DAMPING, WIDTH, Layout, Regularity, Summary, regularity, solve_grid
 from .kinks import find_kinks, gather_nodes, value_at
 from .pde import LinePde
+from .reading import LineGrid
 from .survey import NO_DISPLACEMENT, is_sound, survey_line
 from .unresolved import upwinding_overshoot
 
@@ -118,22 +119,24 @@ def _set_greeks(
 
 
 @helper
-def _tabulate(fine: Summary, coarse: Summary, gain: float, points: _Points) -> bool:
-    """Extrapolate u at the points from two grids. Returns whether all points lie within them."""
-    nodes, (growth, velocity), n = fine.grid.mesh.nodes, fine.grid.mesh.frame, points.states.shape[1]
-    w = np.empty(n)
+def _tabulate(grids: tuple[LineGrid, LineGrid, LineGrid], gain: float, points: _Points) -> bool:
+    """Extrapolate u at the points from the first two grids, the finest. Returns whether all points lie within them.
+
+    The error is the distance from the same extrapolation of the last two.
+    """
+    nodes, (growth, velocity), n = grids[0].mesh.nodes, grids[0].mesh.frame, points.states.shape[1]
+    w, u = np.empty(n), np.empty((3, n))
     for k, t in enumerate(points.times):
-        shrinking, u, errors = math.exp(-growth * t), points.found[0, k], points.found[1, k]
+        shrinking = math.exp(-growth * t)
         for i in range(n):
             w[i] = (points.states[k, i] - velocity * t) * shrinking
         if w[0] < nodes[0] or w[-1] > nodes[-1]:
             return False
-        on_a_line(nodes, row_at(fine.grid.history, t), w, u)
-        on_a_line(coarse.grid.mesh.nodes, row_at(coarse.grid.history, t), w, errors)
+        for level in range(3):
+            on_a_line(grids[level].mesh.nodes, row_at(grids[level].history, t), w, u[level])
         for i in range(n):
-            change = u[i] - errors[i]
-            # At second order, a grid's error is a third of its distance from one of twice the spacing.
-            u[i], errors[i] = u[i] + gain * change, abs(change) / 3
+            fine, coarse = u[0, i] + gain * (u[0, i] - u[1, i]), u[1, i] + gain * (u[1, i] - u[2, i])
+            points.found[0, k, i], points.found[1, k, i] = fine, abs(fine - coarse)
     return True
 
 
@@ -146,7 +149,8 @@ def _refine(
     values, resolutions, leeways = [0.0][:0], [0.0][:0], [0.0][:0]
     greeks, truncation, level = np.empty((32, 4)), math.inf, 0
     keeps_surface = len(points.times) > 0
-    solved = coarser = solve_grid(line, layout, level, False, keeps_surface, no_jumps)
+    solved = solve_grid(line, layout, level, False, keeps_surface, no_jumps)
+    last_grids = solved.grid, solved.grid, solved.grid
     while True:
         start = solved.start
         if math.isnan(solved.value) or not start.usable:
@@ -173,7 +177,7 @@ def _refine(
             if limit.gain > FIRST_ORDER_GAIN:
                 error += upwinding_overshoot(layout.survey, solved.grid.mesh.nodes) * abs(limit.value - solved.value)
             if error <= target:
-                if not _tabulate(solved, coarser, min(limit.gain, 1 / 3), points):
+                if not _tabulate(last_grids, min(limit.gain, 1 / 3), points):
                     return
                 out[_VALUES], out[_ERRORS] = limit.value, error
                 _set_greeks(
@@ -183,7 +187,8 @@ def _refine(
         level += 1
         if _work(layout, level) > LASTING_WORK:
             return
-        solved, coarser = solve_grid(line, layout, level, False, keeps_surface, no_jumps), solved
+        solved = solve_grid(line, layout, level, False, keeps_surface, no_jumps)
+        last_grids = solved.grid, last_grids[0], last_grids[1]
 
 
 @helper

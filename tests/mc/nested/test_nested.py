@@ -180,7 +180,7 @@ def test_threads_memory_and_failures(option, monkeypatch):
 @pytest.mark.parametrize(("d", "worst"), [(1, 0.08), (100, 0.08)])
 def test_initial_margin_against_revaluation(d, worst):
     risk = fdbsde.risk(margin.puts(d), period=1 / 32, dates=4, paths=8, seed=1, estimate_error=False)
-    truth = margin.revalued_margins(risk, 10_000)
+    truth = margin.revalued_margins(risk)
     assert (np.linalg.norm(risk.expected_shortfall - truth, axis=1) < worst * np.linalg.norm(truth, axis=1)).all()
     values = [margin.price(np.log(x), 1 - t).sum(axis=1) for t, x in zip(risk.times, risk.states, strict=True)]
     assert risk.values == pytest.approx(np.array(values), abs=0.8 * math.sqrt(d))  # Four standard errors.
