@@ -28,6 +28,8 @@ PARTS = (
     "cluster",
     "gpu",
     "first_run",
+    # Last, because once ORE is imported, QuantLib returns objects of the classes that ORE wraps.
+    "ore",
 )
 
 
