@@ -15,13 +15,18 @@ from typing import Any, NamedTuple
 
 from ..errors import InputError, SolverError, UnsupportedError
 from ..problem.files import load
+from ..problem.portfolio_files import load_portfolio
 from ..runtime import cache
 from ..runtime.threads import parallel_map
 from ..solving.dispatch import capable_methods, solve
+from ..studies.exposure import risk
+from ..studies.netting.study import xva
 from ..studies.tables import solve_many
 
 # This stands for a method in the job that compiles the further kernels of `fd` on a line.
 _TABLES = "tables and sensitivities"
+# This stands for one in the job that compiles the pass of `xva`.
+_NETTING = "netting sets"
 _FITTED = {"steps": 2, "paths": 256, "training": 256}
 _SMALL: dict[str, dict[str, Any]] = {
     "fd": {"budget": 1e5},
@@ -48,6 +53,7 @@ _EVERYTHING = (
     Job("fd", ["swing-put", "regimes-put", "plant-switching", "withdrawal-guarantee", "convertible-two-parts"]),
     Job("fd", ["max-call-2", "heston-american-put", "bates-put"]),
     Job("lattice", ["margin-butterfly", "american-put", "dividend-call", "coherent-straddle-3", "uncertain-butterfly"]),
+    Job(_NETTING, ["american-put", "call"]),
     Job("stratified", ["margin-butterfly"]),
     Job("nested", ["margin-butterfly"]),
     Job("bounds", ["margin-butterfly"]),
@@ -95,6 +101,9 @@ def run(method: str, *files: str) -> None:
             if method == _TABLES:
                 solve_many(load(file), {"K": [20.0]}, "fd", tol=1.0)
                 solve(load(file), "fd", tol=1.0, sensitivities=["model.volatility"])
+            elif method == _NETTING:
+                risk(load(file), dates=1, method="auto", paths=2, seed=0)
+                xva(load_portfolio("swap-book"), paths=1, seed=0)
             else:
                 solve(load(file), method, seed=0, **_SMALL[method])
 

@@ -21,6 +21,7 @@ from .regions import NEVER, Touches, touches_of
 from .scenarios import Scenarios
 from .surfaces import Precision, SurfaceValue, surface_value
 from .swaps import Floating
+from .tables import Tables
 from .times import Places, Times
 from .valuation import Valuations, is_summed, places_of
 
@@ -119,6 +120,15 @@ class Book:
             totals = _Totals(paths, rows, self.netting.counts_payments)
             self._add_leg(leg, totals)
             yield totals.values()
+
+    def held_tables(self) -> Iterator[tuple[float, Tables]]:
+        """Each table that can be a part of the netted value, with its quantity."""
+        if len(self.valuations.summed.rows):
+            yield 1.0, self.valuations.summed
+        for _, quantity, own in self.apart:
+            for contract in (each for each in own.successors() if each in self._tables):
+                yield quantity, self._tables[contract]
+                quantity *= contract.into.quantity if contract.into else 0.0
 
     def _own_floating(self, contract: Contract) -> Floating:
         assert contract.swap is not None

@@ -22,10 +22,13 @@ from .decay import Decay, Weights, rate_along
 from .margins import InnerScenarios
 from .noise import Seed, noise_of, scrambling
 from .paths import Paths
+from .unseen import unseen_exposure
 
 # The parts of a mean: itself; what errors of revaluation can add to it; its change with half of the inner scenarios;
-# the spread of what is averaged; and its change with longer steps along the paths, and with the coarser rule in time.
-MEAN, REVALUATION, INNER, SPREAD, STEPS, RULE, PARTS = range(7)
+# the spread of what is averaged; what lies beyond the paths; and its change with longer steps along them, and with the
+# coarser rule in time.
+MEAN, REVALUATION, INNER, SPREAD, UNSEEN, STEPS, RULE, PARTS = range(8)
+SCRAMBLINGS = 16
 # The samples of our exposure: itself, with its error added, with half of the inner scenarios, and with longer steps.
 SAMPLES = 4
 # Even of independent paths, a tail holds so many times its share and so many more once in 10^13 times.
@@ -61,8 +64,8 @@ class Sums(NamedTuple):
 
 
 @kernel
-def _weighted_parts(stake: Stake, weights: Array) -> Array:
-    """The parts (times, parts) up to `SPREAD` of the mean of a stake's positive part, with weights (times, n or 1)."""
+def _weighted_parts(stake: Stake, unseen: Array, weights: Array) -> Array:
+    """The parts (times, parts) up to `UNSEEN` of the mean of a stake's positive part, with weights (times, n or 1)."""
     samples, times, n = stake.values.shape
     found, each = np.zeros((times, PARTS)), int(weights.shape[1] > 1)
     for row in range(times):
@@ -77,6 +80,7 @@ def _weighted_parts(stake: Stake, weights: Array) -> Array:
             size, total, squares = size + abs(weight), total + offset, squares + offset * offset
         found[row, MEAN], found[row, REVALUATION], found[row, INNER] = mean / n, raised / n, halved / n
         found[row, SPREAD] = size / n * np.sqrt(abs(squares / n - (total / n) ** 2))
+        found[row, UNSEEN] = size / n * unseen[row]
     return found
 
 
@@ -97,6 +101,8 @@ class Exposures:
         start, self._allocates = book.netting.market.dynamics.start, allocates
         self._discount = Decay(book.netting.market.rate, start, book.times)
         self._survivals = [Decay(each, start, book.times, key) for key, each in book.netting.intensities.items()]
+        # The margin gets a row of zeros.
+        self._unseen = np.pad(unseen_exposure(book, SCRAMBLINGS * sizes.paths), ((0, 1), (0, 0)))
 
     def blocks(self, seed: Seed) -> Iterator[tuple[Paths, InnerScenarios | None]]:
         """The blocks of one scrambling of Sobol points. The margined paths are the first."""
@@ -135,24 +141,19 @@ class Exposures:
 
     def _means(self, found: list[Stake], weights: Weights) -> tuple[Array, Array]:
         """A block's share of the parts (amounts, dates, parts) of the profile, and (adjustments, exposed, parts)."""
-        profile, dates, sizes = (
-            np.zeros((len(Amount), len(self._times.profile), PARTS)),
-            self._times.profile,
-            self._sizes,
-        )
+        dates, sizes = self._times.profile, self._sizes
+        profile = np.zeros((len(Amount), len(dates), PARTS))
         by_time = np.zeros((len(weights.adjustments), len(self._times.exposed), PARTS))
-        for amount, stake in enumerate(found):
-            is_margin = amount == Amount.POSTED
-            share = stake.errors.shape[1] / (sizes.margined if is_margin else sizes.paths)
+        for amount, (values, errors) in enumerate(found):
+            is_margin, unseen = amount == Amount.POSTED, self._unseen[amount]
+            share = errors.shape[1] / (sizes.margined if is_margin else sizes.paths)
+            stake = Stake(np.ascontiguousarray(values), np.ascontiguousarray(errors))
             on_dates = Stake(stake.values.take(dates, axis=1), stake.errors[dates])
-            profile[amount] = share * _weighted_parts(
-                on_dates, np.ones((len(dates), 1)) if is_margin else weights.discount[dates]
-            )
+            discount = np.ones((len(dates), 1)) if is_margin else weights.discount[dates]
+            profile[amount] = share * _weighted_parts(on_dates, unseen[dates], discount)
             for row, each in enumerate(self._netting.adjustments.values()):
                 if each.amount == amount:
-                    by_time[row] = share * _weighted_parts(
-                        Stake(*map(np.ascontiguousarray, stake)), weights.adjustments[row]
-                    )
+                    by_time[row] = share * _weighted_parts(stake, unseen, weights.adjustments[row])
         return profile, by_time
 
     def _block(self, paths: Paths, inner: InnerScenarios | None) -> Sums:

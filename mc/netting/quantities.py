@@ -11,10 +11,9 @@ from fdbsde.formulas import Array
 from fdbsde.studies import Amount, Change, Figure, NettingSet
 
 from .allocation import BY_RULE, GROSS, OWN_ERROR, SHARE
-from .exposures import INNER, MEAN, REVALUATION, RULE, SAMPLES, SPREAD, STEPS, Sizes, Sums
+from .exposures import INNER, MEAN, REVALUATION, RULE, SAMPLES, SCRAMBLINGS, SPREAD, STEPS, UNSEEN, Sizes, Sums
 
-SCRAMBLINGS = 16
-# Student's t at 97.5%, for that many.
+# Student's t at 97.5%, for the number of scramblings.
 _SCORE = 2.1314
 # A quantity that is tiny beside the spread of the values is aimed at as if it were this share of that spread.
 # One that is within its error of 0, as the negative exposure of long options is, counts as the second share.
@@ -62,6 +61,7 @@ class _Mean(NamedTuple):
         means = self.parts.mean(axis=0)
         # A rare exposure may be on no path, so one path's worth counts as noise too.
         sampling = np.hypot(half_width(self.values), means[..., SPREAD] / (SCRAMBLINGS * self.paths))
+        sampling = np.hypot(sampling, means[..., UNSEEN])
         # The size of the extrapolation also covers order 1.5, as beside a maturity. Its parts in the cells may cancel.
         time = np.maximum(np.abs(means[..., RULE]), np.linalg.norm(self.cells)) / 8
         # Steps converge at first order or better, so all of their change counts. More paths remove its noise.

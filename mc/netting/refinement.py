@@ -14,9 +14,9 @@ from fdbsde.studies import MOST_ON_GRIDS, MOST_PATHS, Change, Figure, NettingEst
 
 from ..engine.philox import BLOCK
 from .book import Book
-from .exposures import Exposures, Sizes, Sums
+from .exposures import SCRAMBLINGS, Exposures, Sizes, Sums
 from .margins import LEAST_MARGINED, least_inner_count
-from .quantities import OF_MARGIN, SCRAMBLINGS, Quantity, changed, quantities, shares
+from .quantities import OF_MARGIN, Quantity, changed, quantities, shares
 from .surfaces import Precision
 from .times import MAX_TIMES, Times
 from .valuation import is_tabulated, memory_shortage, valued

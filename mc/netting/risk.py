@@ -16,11 +16,11 @@ from fdbsde.studies import NettingRequest, NettingSet, Revalued
 from ..engine.blas import one_thread
 from ..engine.philox import BLOCK
 from .book import Book
-from .exposures import Exposures, Sizes, with_longer_steps
+from .exposures import SCRAMBLINGS, Exposures, Sizes, with_longer_steps
 from .margins import InnerScenarios, least_inner_count
 from .noise import Seed
 from .paths import Paths
-from .quantities import SCRAMBLINGS, half_width
+from .quantities import half_width
 from .refinement import book_of, extrapolation_notes
 from .surfaces import Precision
 from .tails import AT_RISK, ERROR, SHORTFALL

@@ -9,6 +9,7 @@ import functools
 from typing import Any
 
 import numpy as np
+from scipy.special import ndtri
 
 from fdbsde.errors import InputError, SolverError
 from fdbsde.formulas import Array, apply, evaluate, tree
@@ -73,6 +74,8 @@ class Scenarios:
         self._equation = stated(keys | {"maturity": float(times.end), "terminal": 0.0}).equation
         self.jumps = self._equation.derived(PriceJumps) if self._equation.jumps else None
         self.is_stretched = not self.is_gaussian or self.jumps is not None
+        # The normal score that is as rare as the end of an axis.
+        self.widest_score = -_BEYOND_PILOT * float(ndtri(1 / _PILOT_PATHS)) if self.is_stretched else _WIDEST_SCORE
         self.everywhere = np.arange(len(times.times))
         self._forward_at = functools.cache(self._forward_of)
         self.start = self._forward(self.everywhere).start[:, None]

@@ -23,7 +23,7 @@ from fdbsde import (
     InitialMargin,
     Trade,
 )
-from tests.mc.netting.books import PAYER, RATES, assert_covers, found, on_a_motion
+from tests.mc.netting.books import MOTION, PAYER, RATES, assert_covers, book, found, on_a_motion
 from validation.netting.trials import trial
 
 
@@ -144,6 +144,13 @@ def test_a_rare_large_loss_counts_in_the_expected_shortfall():
     margin = InitialMargin(level=0.99, period=1, measure="expected-shortfall")
     result = on_a_motion(Trade(maturity=1, terminal="x - 300*(x < -4.3)"), dates=[0], initial_margin=margin)
     assert_covers(result.initial_margin, norm.pdf(norm.ppf(0.99)) / 0.01 + 99 * 300 * norm.cdf(-4.3))
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_large_payment_that_no_path_reaches_is_in_the_error(seed):
+    trades = Trade(maturity=1, terminal="1e6*(x > 4.6)"), Trade(maturity=1, terminal="100 + x")
+    result = fdbsde.xva(book(*trades, dates=[0.95], **MOTION), seed=seed, paths=8192)
+    assert abs(result.epe["value"] - 100 - 1e6 * norm.sf(4.6)) <= 1.1 * result.epe["error"]
 
 
 @pytest.mark.slow
