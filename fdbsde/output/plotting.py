@@ -326,9 +326,10 @@ def plot_exposure(title: str, times: Array, profiles: Mapping[str, Mapping[str, 
     """Draw some profiles through time, each from its "value" and its "error"."""
     figure = _figure(title, 8, 4.5)
     axes = figure.subplots()
-    for label, each in profiles.items():
-        axes.errorbar(times, each["value"], each["error"], marker="o", markersize=3, capsize=2, label=label)
-    axes.set(xlabel="t", ylabel="exposure", ylim=(0, None))
+    # The two exposures are often equal, so each has a style of its own.
+    for (label, each), style in zip(profiles.items(), ("o-", "x--", "s-", "^-."), strict=False):
+        axes.errorbar(times, each["value"], each["error"], fmt=style, markersize=3, capsize=2, label=label)
+    axes.set(xlabel="date" if times.dtype.kind == "M" else "t", ylabel="exposure", ylim=(0, None))
     figure.legend(loc="outside lower center", ncols=2, frameon=False)
     return save(figure, path)
 

@@ -26,7 +26,7 @@ def with_error(value: float, error: float) -> str:
 
 def in_decimals(value: float, error: float) -> str:
     """Like `with_error`, but without exponents where the error allows, as for an amount of money."""
-    if not 1e-6 < error < 1e12:
+    if not 1e-9 < error < 1e12:
         return with_error(value + 0.0, error)
     place = math.floor(math.log10(error)) - 1
     rounded_up, digits = math.ceil(error / 10.0**place - 1e-9) * 10.0**place, max(-place, 0)

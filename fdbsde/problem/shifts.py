@@ -38,6 +38,8 @@ _NOT_NUMBERS = {
     "dimension",
     "equation",
     "curve",
+    "exposure",
+    "table",
 }
 # A 0 that is never folded into a constant, so that it shows where a number stands in the trees of a marked problem.
 MARK = Node("fixed", (tree.number(0),))

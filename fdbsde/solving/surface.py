@@ -89,6 +89,15 @@ class Grid(NamedTuple):
     z: Array
 
 
+class KeptRows(NamedTuple):
+    """A method's own times `t` (m,), with `x` and `u` (m, nodes); and the row `nearest` to each time asked for."""
+
+    t: Array
+    x: Array
+    u: Array
+    nearest: NDArray[np.intp]
+
+
 class Nodes(NamedTuple):
     """One date of a lattice: `x`, `z` and `control` (*nodes, d), and `u` (*nodes). `control` is NaN unless dual."""
 
@@ -161,8 +170,8 @@ class Surface:
         """u at states (n, d) within the solved region, at one time that is not a date. A method may do this quickly."""
         return self.evaluate(np.full(len(x), t), x).u
 
-    def kept_rows(self, t: Array) -> tuple[Array, Array, Array]:
-        """On a line, the method's own times (m,) nearest to some that are not dates, with x and u (m, nodes) there."""
+    def kept_rows(self, t: Array) -> KeptRows:
+        """The method's own rows on a line that are nearest to some times, which are not dates."""
         raise UnsupportedError("this method keeps no rows on a line; use method fd")
 
     def grid(self) -> Grid:

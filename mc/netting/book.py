@@ -193,8 +193,24 @@ class Book:
         if len(doubtful):
             has_ended = fate.ends[:, None, doubtful] <= 2 * rows[:, None] + 1
             worth = np.where(has_ended, fate.converts[:, None, doubtful] * successor[:, doubtful], values[:, doubtful])
-            totals.error[:, doubtful] += abs(quantity) * np.abs(worth - worth[0]).max(axis=0)
+            doubts = abs(quantity) * np.abs(worth - worth[0]).max(axis=0)
+            if paths.origin is None:
+                doubts = np.minimum(doubts, self._at_stake(quantity * np.array([values, successor])[..., doubtful]))
+            totals.error[:, doubtful] += doubts
         return values
+
+    def _at_stake(self, values: Array) -> Array | float:
+        """The most (valued times, n) that it can matter which of some values (., valued times, n) is held.
+
+        Under collateral that is their change over a margin period, and what may be left unsecured.
+        """
+        if (terms := self.netting.collateral) is None:
+            return np.inf
+        now, before = self.times.valued.searchsorted([self.times.exposed, self.times.lagged])
+        changes, found = np.abs(values[:, now] - values[:, before]).sum(axis=0), np.zeros(values.shape[1:])
+        np.maximum.at(found, before, changes)
+        found[now] = np.maximum(found[now], changes)
+        return found + 2 * (terms.threshold + terms.minimum_transfer)
 
     def _settle(self, contract: Contract, quantity: float, begins: Moments, totals: _Totals) -> _Fate:
         """Apply the rights and the barrier of a contract, and add its payments."""

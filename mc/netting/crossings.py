@@ -77,7 +77,7 @@ class Crossings:
     ) -> tuple[NDArray[np.bool_], Array]:
         """Which paths touch a condition between two times, and where (d, n).
 
-        `states` are those at the start, at the end before any jump, and at the end.
+        `states` are those at the start, at the end before any jump, and at the end. `excursions` are (d, 2, n).
         """
         (start, end), (first, unjumped, last) = times.tolist(), states
         noise = self._noise(start, first, abs(end - start))
@@ -88,7 +88,10 @@ class Crossings:
         # The way to the boundary that the noise is most likely to take, for one deviation.
         deviations = np.sqrt(np.where(variances > 0, variances, 1.0))
         toward = -np.einsum("jn,jkn->kn", slopes / deviations, noise)
-        is_touched = (before <= 0) | (2 * before * after <= variances * excursions)
+        # The coordinate that leads there gives the draw, which the trades on that one alone then share.
+        leading = (np.abs(toward) / (np.linalg.norm(noise, axis=0) + 1e-300)).argmax(axis=0), np.arange(len(before))
+        drawn = excursions[leading[0], (toward[leading] > 0).astype(np.intp), leading[1]]
+        is_touched = (before <= 0) | (2 * before * after <= variances * drawn)
         points = self._within_range(first + np.maximum(before, 0) / deviations * toward)
         if last is not unjumped:
             points = np.where(is_touched, points, last)
@@ -106,7 +109,7 @@ class Crossings:
         found = Touches(
             np.full((2, paths.n), NEVER, dtype=np.int64), np.zeros((2, paths.n), np.int64), np.zeros(paths.n)
         )
-        excursions = paths.noise.excursions(contract.coordinates[0])
+        excursions = [paths.noise.excursions(k) for k in contract.coordinates]
         jumps = None if paths.noise.jumps is None else np.array([paths.jumps(k) for k in contract.coordinates])
         # Barriers need no grid, unless they read an equation.
         grids = 2 if contract.reads or len(self._distances) < len(self._conditions) else 1
@@ -122,7 +125,7 @@ class Crossings:
                     continue
                 end = last[:, going]
                 unjumped = end * np.exp(-jumps[:, previous, going]) if jumps is not None and row else end
-                own = excursions[previous, int(number in self._distances), going]
+                own = np.array([each[previous][:, going] for each in excursions])
                 is_touched, points = self._in_step(number, span, [first[:, going], unjumped, end], own, grid > 0)
                 touched = going[is_touched]
                 found.rows[grid, touched], found.conditions[grid, touched] = row, number

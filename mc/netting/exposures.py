@@ -25,8 +25,8 @@ from .paths import Paths
 from .unseen import unseen_exposure
 
 # The parts of a mean: itself; what errors of revaluation can add to it; its change with half of the inner scenarios;
-# the spread of what is averaged; what lies beyond the paths; and its change with longer steps along them, and with the
-# coarser rule in time.
+# the spread of what is averaged; what lies beyond the paths; the error of their steps; and its change with the coarser
+# rule in time.
 MEAN, REVALUATION, INNER, SPREAD, UNSEEN, STEPS, RULE, PARTS = range(8)
 SCRAMBLINGS = 16
 # The samples of our exposure: itself, with its error added, with half of the inner scenarios, and with longer steps.
@@ -162,13 +162,15 @@ class Exposures:
         found = rough = stakes(values, inner.margins(paths, values) if inner else None, terms, times)
         weights = self.weights(paths)
         profile, by_time = self._means(found, weights)
+        # The error that is left in the steps, as a multiple of the change from steps of twice the length.
+        remaining = 1 / (2**times.step_order - 1)
         if times.is_paired:
             longer = with_longer_steps(paths)
             if not times.is_exact:
                 others = book.values(longer, longer.rows(times.valued))
                 rough = stakes(others, inner.margins(longer, others) if inner else None, terms, times)
             for parts, with_longer in zip((profile, by_time), self._means(rough, self.weights(longer)), strict=True):
-                parts[..., STEPS] = with_longer[..., MEAN] - parts[..., MEAN]
+                parts[..., STEPS] = remaining * (with_longer[..., MEAN] - parts[..., MEAN])
         if not (np.isfinite(profile).all() and np.isfinite(by_time).all()):
             is_finite = np.isfinite(sum([*weights.adjustments, weights.discount, found[0].values[0]])).all(axis=1)
             t = times.times[times.exposed[is_finite.argmin()]]

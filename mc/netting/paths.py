@@ -117,13 +117,18 @@ class Paths:
 
     def formulas(self, rows: Places, t: Array | None = None) -> Callable[..., Array]:
         """A function that gives the values (rows, n) of a formula, from any other inputs of that shape by name."""
-        scenarios, shape = self.scenarios, (len(rows), self.n)
-        x = LazyState(lambda k: scenarios.states(k, self.along(k)[rows]).ravel(), len(scenarios.is_price))
-        times = (self.t[rows] if t is None else t).repeat(self.n)
+        scenarios, shape, times = self.scenarios, (len(rows), self.n), self.t[rows] if t is None else t
+        x = LazyState(lambda k: scenarios.states(k, self.along(k)[rows]), len(scenarios.is_price))
 
         def values(formula: Node, y: Array | None = None, equations: dict[int, Array] | None = None) -> Array:
+            if not any(node.vector or node.op == "call" for node in formula.walk()):
+                # What depends on t alone is then computed once for each row.
+                return np.broadcast_to(evaluate(formula, t=times[:, None], x=x, y=y, equations=equations), shape)
+            flat = LazyState(lambda k: x[k].ravel(), len(scenarios.is_price))
             read = {entry: each.ravel() for entry, each in (equations or {}).items()}
-            found = evaluate(formula, t=times, x=x, y=0.0 if y is None else y.ravel(), equations=read)
-            return np.broadcast_to(found, times.shape).reshape(shape)
+            found = evaluate(
+                formula, t=times.repeat(self.n), x=flat, y=None if y is None else y.ravel(), equations=read
+            )
+            return np.broadcast_to(found, len(rows) * self.n).reshape(shape)
 
         return values

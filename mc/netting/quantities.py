@@ -64,7 +64,7 @@ class _Mean(NamedTuple):
         sampling = np.hypot(sampling, means[..., UNSEEN])
         # The size of the extrapolation also covers order 1.5, as beside a maturity. Its parts in the cells may cancel.
         time = np.maximum(np.abs(means[..., RULE]), np.linalg.norm(self.cells)) / 8
-        # Steps converge at first order or better, so all of their change counts. More paths remove its noise.
+        # More paths remove the noise in the error of the steps.
         noise = np.minimum(np.abs(means[..., STEPS]), half_width(self.parts[..., STEPS]))
         sampling, time = sampling + noise, time + np.abs(means[..., STEPS]) - noise
         errors = {"sampling": sampling, "revaluation": np.abs(means[..., REVALUATION]), "time": time}
@@ -117,6 +117,10 @@ def quantities(netting: NettingSet, sums: list[Sums], sizes: Sizes) -> dict[str,
     return found | {"pfe": _quantile(sums, netting.quantile, sizes.paths)}
 
 
+def missing(found: dict[str, Quantity], accuracy: float) -> dict[str, Quantity]:
+    return {name: each for name, each in found.items() if each.excess(accuracy) > 1}
+
+
 def shares(netting: NettingSet, sums: list[Sums], sizes: Sizes, totals: dict[str, Quantity]) -> dict[str, Figure]:
     """Each trade's share (trades, ...) of the two exposures and of the adjustments. They add up to the `totals`."""
     allocations, trades = [each.allocation for each in sums if each.allocation], [leg.trade for leg in netting.legs]
@@ -142,30 +146,31 @@ def shares(netting: NettingSet, sums: list[Sums], sizes: Sizes, totals: dict[str
     return found
 
 
-def changed(netting: NettingSet, change: Change, runs: list[list[Sums]], sizes: Sizes) -> dict[str, Figure]:
+def changed(netting: NettingSet, change: Change, runs: list[list[Sums]], sizes: Sizes) -> dict[str, Quantity]:
     """The change of each quantity, from the sums of each netting set on common paths."""
     by_set, found = [_means(netting, sums, sizes) for sums in runs], {}
     for name, own in by_set[0].items():
+        if change.bias is not None and name not in netting.adjustments:
+            continue
         parts, cells = np.array([each[name].parts for each in by_set]), [each[name].cells for each in by_set]
-        combined = _Mean(np.tensordot(change.weights, parts, 1), change.weights @ cells, own.paths).quantity()
-        revaluations = parts[..., REVALUATION].mean(axis=1)
+        found[name] = _Mean(np.tensordot(change.weights, parts, 1), change.weights @ cells, own.paths).quantity()
+        revaluations, errors = parts[..., REVALUATION].mean(axis=1), found[name].parts
         if change.bias is None:
             # The other trades have the same errors in both sets, which count only on paths that change sides.
             spread = own.quantity().spread
-            further = np.abs(combined.value) * revaluations[0] / np.where(spread > 0, spread, np.inf)
+            errors["revaluation"] += np.abs(found[name].value) * revaluations[0] / np.where(spread > 0, spread, np.inf)
         else:
-            values = np.array([means[name].values.mean(axis=0) for means in by_set])
-            further = np.abs(change.bias @ values) + np.abs(change.weights) @ revaluations
-        found[name] = Figure(combined.value, combined.error + further)
+            errors["revaluation"] = np.abs(change.weights) @ revaluations
+            errors["bumps"] = np.abs(change.bias @ [each[name].values.mean(axis=0) for each in by_set]).max()
     if change.bias is None:
         found["pfe"] = _changed_quantile(runs, change.weights, netting.quantile, sizes.paths)
     return found
 
 
-def _changed_quantile(runs: list[list[Sums]], weights: Array, share: float, paths: int) -> Figure:
+def _changed_quantile(runs: list[list[Sums]], weights: Array, share: float, paths: int) -> Quantity:
     by_set = [_quantile(sums, share, paths) for sums in runs]
     ordered = np.sort([[each.samples[0] for each in sums] for sums in runs])
     by_scrambling = np.apply_along_axis(_quantile_of, -1, ordered, share, paths).clip(0)
     biases = [each.error - each.parts["sampling"] for each in by_set]
-    error = half_width(np.tensordot(weights, by_scrambling, 1)) + np.abs(weights) @ biases
-    return Figure(weights @ [each.value for each in by_set], error)
+    errors = {"sampling": half_width(np.tensordot(weights, by_scrambling, 1)), "revaluation": np.abs(weights) @ biases}
+    return Quantity(weights @ [each.value for each in by_set], errors, by_set[0].spread)

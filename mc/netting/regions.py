@@ -89,7 +89,7 @@ def _beyond_barrier(distance: Node, t: Array, scan: Array) -> Array:
 
 def _used_right(surface: Surface, payoff: Node, side: int, t: Array) -> Array:
     """The intervals of states at some times in which a grid's u is the payoff, and waiting would lose."""
-    own_times, x, u = surface.kept_rows(t)
+    own_times, x, u, nearest = surface.kept_rows(t)
     times = own_times.repeat(x.shape[1]).reshape(x.shape)
     paid = (evaluate(payoff, t=times.ravel(), x=x.reshape(1, -1)) + 0 * x.ravel()).reshape(x.shape)
     gaps, cells = np.maximum(side * (u - paid), 0), np.diff(x, append=np.inf)
@@ -111,7 +111,7 @@ def _used_right(surface: Surface, payoff: Node, side: int, t: Array) -> Array:
         is_smooth = gaps[rows, far] > 2.5 * gaps[rows, near]
         return np.where(is_smooth, pasted.clip(*np.sort([x[rows, behind], x[rows, beside]], axis=0)), end)
 
-    return _intervals(is_stopped, end_between)
+    return _intervals(is_stopped, end_between)[nearest]
 
 
 def regions_of(contract: Contract, value: GridValue, market: Market, scenarios: Scenarios) -> Regions:

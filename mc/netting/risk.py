@@ -21,7 +21,7 @@ from .margins import InnerScenarios, least_inner_count
 from .noise import Seed
 from .paths import Paths
 from .quantities import half_width
-from .refinement import book_of, extrapolation_notes
+from .runs import book_of, extrapolation_notes
 from .surfaces import Precision
 from .tails import AT_RISK, ERROR, SHORTFALL
 from .times import Places, Times
@@ -136,8 +136,9 @@ def scenarios_of(netting: NettingSet, request: NettingRequest, sign: float, inne
     whole, first, second, longer = found.measures.swapaxes(0, 1)
     # The outer paths of one scrambling share their inner scenarios.
     noises = _noises(found.measures).reshape(*whole.shape[:2], SCRAMBLINGS, -1).mean(axis=3)
-    changes = sum(np.abs((each - whole).mean(axis=2)) for each in ((first + second) / 2, longer))
-    bias = found.errors.mean(axis=2) + half_width(np.moveaxis(noises, 2, 0)) + changes
+    halved, doubled = (np.abs((each - whole).mean(axis=2)) for each in ((first + second) / 2, longer))
+    bias = found.errors.mean(axis=2) + half_width(np.moveaxis(noises, 2, 0)) + halved
+    bias += doubled / (2**book.times.step_order - 1)
     return Revalued(
         states=found.states[..., : request.paths].swapaxes(1, 2),
         values=whole[:, _VALUE, : request.paths],

@@ -5,12 +5,12 @@ from __future__ import annotations
 import numpy as np
 
 from fdbsde.formulas import Array
-from fdbsde.kernels import Pointer, at, kernel, summing
+from fdbsde.kernels import Pointer, at, bare, kernel, summing
 
 # The columns of the result: the two measures, and the mean error of the losses in the tail.
 AT_RISK, SHORTFALL, ERROR = range(3)
-# Each halves the range of the losses.
-_BISECTIONS = 24
+# The range of the losses is halved so often on all of them, and then on the few that are left within it.
+_ON_ALL, _ON_FEW = 6, 18
 
 
 @summing
@@ -30,6 +30,17 @@ def _sum_above(n: int, losses: Pointer, weights: Pointer, level: float, terms: P
     return total
 
 
+@bare
+def _bisected(
+    n: int, losses: Pointer, weights: Pointer, tail: float, low: float, high: float, times: int
+) -> tuple[float, float]:
+    """A narrower range of levels, at whose low end the losses above weigh more than the `tail`."""
+    for _ in range(times):
+        middle = (low + high) / 2
+        low, high = (middle, high) if _weight_above(n, losses, weights, middle) > tail else (low, middle)
+    return low, high
+
+
 @kernel
 def tails(changes: Array, sign: float, errors: Array, weights: Array, sample: tuple[int, int], chances: Array) -> Array:
     """The measures (rows, 3) of the losses `sign` times the changes, whose tails have these `chances`.
@@ -37,8 +48,8 @@ def tails(changes: Array, sign: float, errors: Array, weights: Array, sample: tu
     They are over the columns in the range `sample`. The `weights` are likelihood ratios, whose mean is about 1.
     """
     first, n = sample[0], sample[1] - sample[0]
-    found, space = np.empty((len(changes), 3)), np.empty(n)
-    losses = at(space, 0)
+    found, space = np.empty((len(changes), 3)), np.empty(3 * n)
+    losses, near, near_weights = at(space, 0), at(space, n), at(space, 2 * n)
     for row in range(len(changes)):
         given, weight = at(changes, row * changes.shape[1] + first), at(weights, row * weights.shape[1] + first)
         low, high, tail = sign * given[0], sign * given[0], n * chances[row]
@@ -46,9 +57,13 @@ def tails(changes: Array, sign: float, errors: Array, weights: Array, sample: tu
             losses[m] = sign * given[m]
             low, high = min(low, losses[m]), max(high, losses[m])
         low -= 1e-12 * abs(low) + 1e-300
-        for _ in range(_BISECTIONS):
-            middle = (low + high) / 2
-            low, high = (middle, high) if _weight_above(n, losses, weight, middle) > tail else (low, middle)
+        low, high = _bisected(n, losses, weight, tail, low, high, _ON_ALL)
+        count = 0
+        for m in range(n):
+            near[count], near_weights[count] = losses[m], weight[m]
+            count += (low < losses[m]) & (losses[m] <= high)
+        rest = tail - _weight_above(n, losses, weight, high)
+        low, high = _bisected(count, near, near_weights, rest, low, high, _ON_FEW)
         found[row, AT_RISK] = high
         found[row, SHORTFALL] = high + _sum_above(n, losses, weight, high, losses, high) / tail
         doubt = _sum_above(n, losses, weight, low, at(errors, row * errors.shape[1] + first), 0.0)

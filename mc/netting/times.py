@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from fdbsde.errors import InputError
 from fdbsde.formulas import Array, evaluate
-from fdbsde.problem import surveyed_times
+from fdbsde.problem import break_times, surveyed_times
 from fdbsde.studies import NettingSet
 
 Places = NDArray[np.intp]
@@ -42,6 +42,7 @@ class Times:
     breaks : where the model, the rate or an intensity jumps or bends.
     is_exact : whether the state and the trades' lives have the right law at these times, however long the steps.
     is_paired : whether the steps come in pairs, to measure their error. All places below are then even.
+    step_order : the least order at which that error falls.
     exposed : the places at which exposure is needed. `profile` has the index among them of each date of the profile.
     weights : (2, exposed), those of the finer rule and of the coarser. `cells` has the number of each one's cell.
     lagged : for each of the `exposed`, the place a margin period earlier.
@@ -64,7 +65,9 @@ class Times:
 
         midpoints, weights, cells = np.zeros(0), np.zeros((2, 0)), np.zeros(0, dtype=np.intp)
         if netting.adjustments:
-            dates = np.concatenate([each.dates for each in held])
+            # What is at stake looks a period back and ahead, so a break in the model or a driver acts like a date.
+            in_drivers = break_times(dict.fromkeys(each.driver for each in held), self.end)
+            dates = np.concatenate([self.breaks, in_drivers, *(each.dates for each in held)])
             jumps = np.concatenate([dates, dates + period, dates - ahead, dates + period - ahead, [period]])
             graded = [0.0, end, *end / 2.0 ** np.arange(3, _HALVINGS + 1), *self._decay_times(netting), *self.breaks]
             graded_edges = self._distinct(np.clip(graded, 0, end))
@@ -81,6 +84,10 @@ class Times:
         acting = self._distinct([date for each in acts for date in each.dates])
 
         self.is_exact = netting.market.is_gaussian and not any(each.continuous for each in held)
+        # Touches of different coordinates within one step are drawn as if independent, which is of order 1/2.
+        watching = [each for each in held if each.continuous]
+        watched = {coordinate for each in watching for coordinate in each.coordinates}
+        self.step_order = 0.5 if len(watched) > 1 or any(each.reads for each in watching) else 1.0
         decays = netting.market.rate, *netting.intensities.values()
         self.is_paired = not self.is_exact or any("x" in each.variables for each in decays)
         needed = [[0.0, self.end], exposed, lagged, calls, margined, margined + ahead, acting]

@@ -11,7 +11,7 @@ from ...errors import InputError, UnsupportedError
 from ...formulas.tree import Array, evaluate
 from ...problem.equation import z_from_delta
 from ...runtime.memory import shortage
-from ...solving.surface import Errors, ExerciseBoundary, Grid, Point, Surface, with_control, with_payoffs
+from ...solving.surface import Errors, ExerciseBoundary, Grid, KeptRows, Point, Surface, with_control, with_payoffs
 from ..coordinates import Derivatives
 from ..domain.region import Region
 from ..grid_solution import GridSolution, in_states, joined, knocked_out, times_to_read
@@ -91,15 +91,16 @@ class GridSurface(Surface):
         schedule = self.equation.schedule
         return schedule.within_limits(times, x.T, u) if any(each.continuous for each in schedule.conditions) else u
 
-    def kept_rows(self, t: Array) -> tuple[Array, Array, Array]:
+    def kept_rows(self, t: Array) -> KeptRows:
         history = self._fine.history()
         # The first row of a period is on its date, where the conditions have just acted.
         periods = np.searchsorted(-history.times[history.periods[1:-1]], -t)
         first, last = history.periods[periods] + 1, history.periods[periods + 1] - 1
         rows = np.searchsorted(-(history.times[:-1] + history.times[1:]) / 2, -t).clip(first, last)
+        rows, nearest = np.unique(rows, return_inverse=True)
         times = history.times[rows]
         (x,) = self._coordinates.states(times[:, None], self._fine.mesh.axes)
-        return times, x + np.zeros((len(t), 1)), history.values[rows]
+        return KeptRows(times, x + np.zeros((len(rows), 1)), history.values[rows], nearest)
 
     def at_start(self) -> Point:
         t, x, coarse = np.zeros(1), self.equation.dynamics.start[None], self._coarse or self._fine

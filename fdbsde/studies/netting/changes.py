@@ -15,8 +15,8 @@ from ...problem.shifts import Shift, Shifts, shifts_of
 from .netting_set import NettingSet, netting_set
 from .request import Change
 
-# The smaller bump, as a share of a number's scale. A path whose exercise it changes adds noise like 1 / bump.
-_BUMP = 0.02
+# The first bump and the least, as shares of a number's scale. An exercise that a bump changes adds noise like 1 / bump.
+_BUMP, _LEAST_BUMP = 0.02, 5e-5
 
 
 def listed_names(key: str, given: Any) -> list[str]:
@@ -52,14 +52,19 @@ def _bumped(netting: NettingSet, portfolio: Portfolio) -> NettingSet:
     return bumped
 
 
-def _derivative(netting: NettingSet, shift: Shift) -> Change:
+def _derivative(netting: NettingSet, shift: Shift, bump: float = _BUMP) -> Change:
     """The derivative in one number, extrapolated from differences over two sizes of bump."""
-    check, step = functools.partial(_bumped, netting), _BUMP * shift.scale
+    check, step = functools.partial(_bumped, netting), bump * shift.scale
     large, small = shift.differences([2 * step, step], check)
     unmoved, *moved = np.eye(5)
     rough, fine = large.slope(unmoved, *moved[:2]), small.slope(unmoved, *moved[2:])
-    bias = (fine - rough) / 3
-    return Change(lambda: [check(each) for each in (*large.problems, *small.problems)], fine + bias, bias)
+    correction = (fine - rough) / 3
+    # A smooth result bends twice as much over the larger bump. A peak between the bumps does not.
+    bias = np.array([correction, 2 * small.bend(unmoved, *moved[2:]) - large.bend(unmoved, *moved[:2])])
+    smaller = functools.partial(_derivative, netting, shift, bump / 4) if bump / 4 >= _LEAST_BUMP else None
+    return Change(
+        lambda: [check(each) for each in (*large.problems, *small.problems)], fine + correction, bias, smaller
+    )
 
 
 def derivatives(netting: NettingSet, name: str) -> tuple[Shifts, list[Change]]:

@@ -153,7 +153,7 @@ class Resolver:
             trade = dataclasses.replace(trade, exercise=Exercise(trade.exercise.dates, into.name))
         conditions, knock_in = conditions_of(trade._terms(), scope, terminal)
         vanilla = [each for each in conditions if each is not knock_in]
-        driver, stated = -market.rate * tree.Y, {}
+        driver, stated = market.discounting, {}
         if trade.driver is not None:
             driver = side_driver(trade, market.portfolio.model, scope, market.dynamics)[0]
         if "readings" in driver.variables:

@@ -28,6 +28,7 @@ class Market:
         self._parameters = {name: each for name, each in portfolio.parameters.items() if scope.has_read(name)}
         self._curves = {name: each for name, each in portfolio.curves.items() if scope.has_read(name)}
         self.rate = self.unrolled(scope.scalar("rate", portfolio.rate, "t x"))
+        self.discounting = -self.rate * tree.Y
         self.shared_parameters = {name: each for name, each in scope.parameters.items() if scope.has_read(name)}
         self.whole: Coordinates = tuple(range(scope.dimension))
         self.keys = functools.cache(self._keys)

@@ -114,21 +114,25 @@ class NettingSet:
         legs = [leg for leg in self.legs if self.rows[leg.trade].entry not in entries]
         return dataclasses.replace(self, legs=legs, left_out=entries)
 
-    @functools.cached_property
-    def _statement(self) -> bytes:
-        changed = {"coordinates": self.coordinates, "margin": self.margin}
-        return pickle.dumps(Portable((self.market.portfolio, self.rows, changed, self.left_out)))
+    def without_adjustments(self) -> NettingSet:
+        """The set with its profile alone, which needs far fewer times."""
+        return dataclasses.replace(self, intensities={}, adjustments={})
 
     def __reduce__(self) -> tuple[Any, ...]:
         # Only the statement travels, with the rows of its tables, since compiled code belongs to one process.
-        return _restated, (self._statement,)
+        changed: dict[str, Any] = {"coordinates": self.coordinates, "margin": self.margin}
+        changed |= {} if self.adjustments else {"intensities": {}, "adjustments": {}}
+        return _restated, (pickle.dumps(Portable((self.market.portfolio, self.rows))), changed, self.left_out)
 
 
 @functools.lru_cache(maxsize=2)
-def _restated(statement: bytes) -> NettingSet:
-    portfolio, rows, changed, left_out = pickle.loads(statement)
+def _resolved(statement: bytes) -> NettingSet:
     with without_input_warnings():
-        return dataclasses.replace(netting_set(portfolio, rows), **changed).without(left_out)
+        return netting_set(*pickle.loads(statement))
+
+
+def _restated(statement: bytes, changed: dict[str, Any], left_out: frozenset[str]) -> NettingSet:
+    return dataclasses.replace(_resolved(statement), **changed).without(left_out)
 
 
 def netting_set(portfolio: Portfolio, rows: list[Row] | None = None) -> NettingSet:

@@ -21,13 +21,14 @@ class Figure(NamedTuple):
 class Change(NamedTuple):
     """A weighted sum of the results of a netting set and of some `others`, on common paths.
 
-    The first of the `weights` is that of the set itself. For a derivative, the weights of its `bias` give the error
-    from the size of the bumps.
+    The first of the `weights` is that of the set itself. For a derivative, the two rows of weights of its `bias` give
+    the error from the size of the bumps, and `smaller` makes it again with a quarter of them.
     """
 
     others: Callable[[], list[NettingSet]]
     weights: Array
     bias: Array | None = None
+    smaller: Callable[[], Change] | None = None
 
 
 class NettingRequest(NamedTuple):

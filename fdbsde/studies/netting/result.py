@@ -22,11 +22,8 @@ if TYPE_CHECKING:
 
 PROFILES, ADJUSTMENTS = ("epe", "ene", "pfe", "initial_margin"), ("cva", "dva", "fca", "fba", "mva")
 _MOST_ROWS_SHOWN = 12
-
-
-def _cells(figure: Mapping[str, Any]) -> list[str]:
-    """Each value of a figure with its error."""
-    return list(map(text.in_decimals, np.ravel(figure["value"]), np.ravel(figure["error"])))
+# The text shows no error below this share of the largest value.
+_LEAST_SHOWN = 1e-7
 
 
 def _with_errors(name: str, figures: list[Mapping[str, Any]]) -> dict[str, list[float]]:
@@ -128,29 +125,40 @@ class Xva:
         quantile = f"{100 * self.quantile:g}% quantile, not discounted"
         labels = "expected exposure", "expected negative exposure", quantile, "initial margin"
         profiles = {label: getattr(self, name) for name, label in zip(self._profiles, labels, strict=False)}
-        return plot_exposure(self.portfolio.title or "Exposure", self.times, profiles, path)
+        when = self.times if self.dates is None else np.array(self.dates, dtype="datetime64[D]")
+        return plot_exposure(self.portfolio.title or "Exposure", when, profiles, path)
 
     def __repr__(self) -> str:
         return f"Xva(value={self.value['value']!r}, cva={self.cva['value']!r}, trades={len(self.trades)})"
 
+    def _cells(self, figure: Mapping[str, Any]) -> list[str]:
+        """Each value of a figure with its error, which is raised where it would only show digits of no use."""
+        size = max(self.epe["value"].max(), self.ene["value"].max(), *(abs(each["value"]) for each in self.trades))
+        values, errors = np.ravel(figure["value"]), np.ravel(figure["error"])
+        return list(map(text.in_decimals, values, np.where(errors > 0, np.maximum(errors, _LEAST_SHOWN * size), 0)))
+
     def _totals(self) -> list[str]:
         """The lines of today's value and the adjustments, with their changes."""
         names = ["value", *self._adjustments]
-        rows = [["", *names], ["total", *(_cells(getattr(self, name))[0] for name in names)]]
+        rows = [["", *names], ["total", *(self._cells(getattr(self, name))[0] for name in names)]]
         if self.incremental:
-            rows.append(["by the new trades", *(_cells(self.incremental[name])[0] for name in names)])
+            rows.append(["by the new trades", *(self._cells(self.incremental[name])[0] for name in names)])
         for number, figures in self.sensitivities.items():
             indices = np.ndindex(np.shape(figures["value"]["value"]))
             labels = [f"d/d {number}{list(index) or ''}" for index in indices]
-            rows += map(list, zip(labels, *(_cells(figures[name]) for name in names), strict=True))
+            rows += map(list, zip(labels, *(self._cells(figures[name]) for name in names), strict=True))
         return text.side_by_side(rows[:2] if len(rows) == 2 else list(zip(*rows, strict=True)))[len(rows) == 2 :]
 
     def _by_trade(self) -> list[str]:
         listed = self.trades[:_MOST_ROWS_SHOWN]
         columns = [
             ["trade", *(text.printable(each["name"]) for each in listed)],
-            ["value", *(_cells(each)[0] for each in listed)],
-            *([name, *(_cells(each[name])[0] for each in listed)] for name in self._adjustments if name in listed[0]),
+            ["value", *(self._cells(each)[0] for each in listed)],
+            *(
+                [name, *(self._cells(each[name])[0] for each in listed)]
+                for name in self._adjustments
+                if name in listed[0]
+            ),
             ["valued by", *(each["method"] for each in listed)],
         ]
         more = len(self.trades) - len(listed)
@@ -158,7 +166,7 @@ class Xva:
 
     def __str__(self) -> str:
         when = ["date", *self.dates] if self.dates else ["t", *(f"{t:.4g}" for t in self.times)]
-        profile = text.side_by_side([when, *([name, *_cells(getattr(self, name))] for name in self._profiles)])
+        profile = text.side_by_side([when, *([name, *self._cells(getattr(self, name))] for name in self._profiles)])
         sizes = [f"{key} {value}" for key, value in {**self.diagnostics, "seed": self.settings["seed"]}.items()]
         ending = [("run", ", ".join([*sizes, f"{self.seconds:.1f} s"])), *(("note", note) for note in self.notes)]
         title = [text.printable(self.portfolio.title)] if self.portfolio.title else []

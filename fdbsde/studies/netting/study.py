@@ -19,6 +19,7 @@ from ...runtime.packages import own_module
 from ...solving.method import checked_count, checked_number, chosen_seed
 from ...solving.status import Status
 from .changes import derivatives, increment, listed_names
+from .market import is_zero
 from .netting_set import NettingSet, netting_set
 from .request import ACCURACY, MOST_ON_GRIDS, MOST_PATHS, Figure, NettingEstimate, NettingRequest
 from .result import ADJUSTMENTS, PROFILES, Xva
@@ -92,12 +93,21 @@ def xva(
         settings=settings | {"paths": paths, "scheduler": scheduler if isinstance(scheduler, str) else None},
         diagnostics=found.diagnostics,
         seconds=time.perf_counter() - started,
-        notes=(*found.notes, *shortfall),
+        notes=(*_doubts(netting), *found.notes, *shortfall),
         **_figures({"value": today, **found.quantities}, netting.dates),
     )
     if shortfall and accuracy is not None:
         raise ToleranceError(f"{shortfall[0]}; ask for less" + ", or for more paths" * bool(paths), result)
     return result
+
+
+def _doubts(netting: NettingSet) -> list[str]:
+    """A note if prices seem to lack their drift by oversight."""
+    market, model = netting.market, netting.market.portfolio.model
+    is_discounted = not is_zero(market.rate) and any(each.driver is market.discounting for each in netting.contracts)
+    if model.is_price and vars(model)["drift"] == 0 and is_discounted:
+        return ["the model's drift is 0 and the rate is not; for prices free of arbitrage, set the drift to the rate"]
+    return []
 
 
 def _figure(value: Any, error: Any) -> dict[str, Any]:

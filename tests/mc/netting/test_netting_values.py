@@ -189,3 +189,16 @@ def test_collateral_without_a_margin_period_never_raises_the_exposure(option, th
     trades = option, Trade(maturity=1, terminal="100 - x", quantity=0.3)
     plain, held = found(*trades), found(*trades, collateral=Collateral(threshold=threshold, margin_period=0))
     assert held.epe["value"] <= min(plain.epe["value"] + plain.epe["error"], threshold) + held.epe["error"]
+
+
+def test_a_day_of_high_volatility_counts_for_a_whole_margin_period():
+    curves = {"vol": fdbsde.Curve(kind="steps", times=[0, 0.7, 0.704], values=[1, 8, 1])}
+    margin = InitialMargin(level=0.99, period=0.04, spread=0.01)
+    result = on_a_motion(
+        Trade(maturity=2, terminal="x"), model=fdbsde.Brownian(volatility="vol"), curves=curves, initial_margin=margin
+    )
+
+    def deviation(t):
+        return math.sqrt(min(0.04, 2 - t) + 63 * max(min(t + 0.04, 0.704) - max(t, 0.7), 0))
+
+    assert_covers(result.mva, 0.01 * norm.ppf(0.99) * quad(deviation, 0, 2, points=[0.66, 0.664, 0.7, 0.704, 1.96])[0])

@@ -129,3 +129,12 @@ def test_risk_turns_to_nested_for_what_no_trade_can_hold():
         fdbsde.load("dividend-call"), dates=1, method="auto", paths=8, inner=128, estimate_error=False, seed=1
     )
     assert found.notes[0].startswith("auto chose nested") and "method" not in found.settings
+
+
+def test_bumps_shrink_to_the_width_of_a_short_trade():
+    model, deviation = fdbsde.BlackScholes(spot=1, volatility=0.06), 0.06 * math.sqrt(0.02)
+    butterfly = Trade(maturity=0.02, terminal="max(x - 1, 0) - 2*max(x - 1.005, 0) + max(x - 1.01, 0)")
+    result = xva(book(butterfly, model=model, rate=0, credit=CREDIT, dates=[0.01]), seed=1, sensitivities="model.spot")
+    delta = norm.cdf(deviation / 2 - np.log([1, 1.005, 1.01]) / deviation) @ [1, -2, 1]
+    assert_covers(result.sensitivities["model.spot"]["value"], delta)
+    assert_covers(result.sensitivities["model.spot"]["cva"], -math.expm1(-0.002) * delta, share=0.03)

@@ -9,7 +9,7 @@ from scipy.stats import norm
 
 import fdbsde
 from fdbsde import Barrier, Cancel, Collateral, Credit, Event, Exercise, InitialMargin, Trade
-from tests.mc.netting.books import assert_covers, call, found, on_a_motion
+from tests.mc.netting.books import assert_covers, book, call, found, on_a_motion
 
 PUT = Trade(maturity=1, terminal="max(100 - x[0], 0)", exercise=Exercise("american"))
 HESTON = {"spot": 100, "variance": 0.09, "mean_reversion": 1.5, "long_variance": 0.09, "drift": 0.05}
@@ -232,3 +232,18 @@ def test_paths_that_leave_the_solved_region_are_not_read_in_silence():
     trade = Trade(maturity=3, terminal="max(x[0] - x[1], 0)", driver=fdbsde.Linear(rate=0))
     with pytest.raises(fdbsde.SolverError, match="of the paths leave the region in which a trade was solved"):
         found(trade, model=model, dates=[2])
+
+
+def test_trades_on_one_and_on_two_coordinates_touch_one_barrier_together():
+    barrier = Barrier(on="x[1]", lower=-0.5)
+    trades = (
+        Trade(maturity=1, terminal="1 + 1e-6*x[0]", barrier=barrier),
+        Trade(maturity=1, terminal=-1, barrier=barrier),
+    )
+    result = fdbsde.xva(book(*trades, model=fdbsde.Brownian(dimension=2), rate=0), seed=1, paths=1)
+    assert result.epe["value"] + result.ene["value"] < 1e-3
+
+
+def test_collateral_bounds_what_a_doubtful_exercise_can_change():
+    result = fdbsde.xva(book(PUT, collateral=Collateral(threshold=0, margin_period=0.04)), seed=1)
+    assert result.status == "success" and result.diagnostics["paths"] < 2**19
