@@ -24,6 +24,8 @@ from .waiting import Waiting
 
 # Slopes are taken over this share of the deviation of a step.
 _PROBE = 0.25
+# A level within this share of its deviation in a step counts as 0, since the boundary moves during the step.
+_CLOSED = 0.1
 
 
 class Crossings:
@@ -93,6 +95,12 @@ class Crossings:
         drawn = excursions[leading[0], (toward[leading] > 0).astype(np.intp), leading[1]]
         is_touched = (before <= 0) | (2 * before * after <= variances * drawn)
         points = self._within_range(first + np.maximum(before, 0) / deviations * toward)
+        if number not in self._distances and (near := np.flatnonzero(is_touched & (after > 0))).size:
+            # A gap that only fades, and never closes, is still open at the path's furthest point.
+            progress = (before[near] - after[near]) / deviations[near]
+            furthest = first[:, near] + (progress + np.sqrt(progress**2 + 2 * drawn[near])) / 2 * toward[:, near]
+            level = self._level(number, (start + end) / 2, self._within_range(furthest), is_coarse)
+            is_touched[near] = level <= _CLOSED * deviations[near]
         if last is not unjumped:
             points = np.where(is_touched, points, last)
             is_touched |= self._level(number, end, last, is_coarse) <= 0

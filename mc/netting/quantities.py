@@ -62,8 +62,8 @@ class _Mean(NamedTuple):
         # A rare exposure may be on no path, so one path's worth counts as noise too.
         sampling = np.hypot(half_width(self.values), means[..., SPREAD] / (SCRAMBLINGS * self.paths))
         sampling = np.hypot(sampling, means[..., UNSEEN])
-        # The size of the extrapolation also covers order 1.5, as beside a maturity. Its parts in the cells may cancel.
-        time = np.maximum(np.abs(means[..., RULE]), np.linalg.norm(self.cells)) / 8
+        # Beside a maturity the order is 1.5, which leaves 1/9 of the change. Its parts in the cells may cancel.
+        time = np.maximum(np.abs(means[..., RULE]), np.linalg.norm(self.cells)) / 6
         # More paths remove the noise in the error of the steps.
         noise = np.minimum(np.abs(means[..., STEPS]), half_width(self.parts[..., STEPS]))
         sampling, time = sampling + noise, time + np.abs(means[..., STEPS]) - noise

@@ -19,11 +19,11 @@ from .valuation import is_tabulated, memory_shortage
 _FIRST_PATHS, _FINEST_LEVEL, _MOST_FINENESS, _MOST_INNER = 512, 4, 2, 2**14
 # The most paths times dates of the profile.
 _MOST_SAMPLES = 2e7
-# The most work of a pass along the outer paths, and along the inner ones. Its unit is one reading of a table.
-_MOST_WORK = 2e10
+# The most work of all passes after the first, and that if the accuracy is required. Its unit is one reading of a table.
+_MOST_WORK, _MOST_REQUIRED_WORK = 2e10, 2e11
 # Empirical: the work for each path and time of the rest of the pass, of a step of a coordinate, of a leg that is taken
-# apart, and of one that is read from a surface, for each of its coordinates.
-_OVERHEAD, _A_STEP, _A_LEG, _A_SURFACE = 20, 4, 4, 60
+# apart, and for each coordinate of one that is read from a surface, or is watched there within a step.
+_OVERHEAD, _A_STEP, _A_LEG, _A_SURFACE, _A_CROSSING = 20, 4, 4, 60, 400
 # A part of the error is worth reducing if it takes more than this share of what is allowed.
 _LARGE_SHARE = 1 / 3
 
@@ -33,28 +33,42 @@ def _work(book: Book, steps: float, valued: float) -> float:
     surfaces = sum(len(leg.contract.coordinates) for leg in book.apart if not is_tabulated(leg))
     floating = len(book.floating.value.places) / len(book.times.valued) if book.floating else 0
     watching = sum(bool(each.continuous) for each in book.netting.held)
-    of_step = _A_STEP * len(book.scenarios.coordinates) + _A_LEG * watching + _A_SURFACE * surfaces * bool(watching)
+    crossings = sum(
+        len(leg.contract.coordinates) for leg in book.apart if leg.contract.continuous and not is_tabulated(leg)
+    )
+    of_step = _A_STEP * len(book.scenarios.coordinates) + _A_LEG * watching + _A_CROSSING * crossings
     of_value = (
         _OVERHEAD + len(book.valuations.summed.rows) + floating + _A_LEG * len(book.apart) + _A_SURFACE * surfaces
     )
     return (steps * of_step + valued * of_value) * (1 if book.times.is_exact else 2)
 
 
-def _affordable(book: Book, wanted: Sizes, before: Sizes) -> Sizes:
-    """Sizes as near to those `wanted` as the limits allow, and no smaller than `before`."""
+def _unit_works(book: Book) -> tuple[float, float]:
+    """The work of one outer path in each scrambling; and of one inner scenario of each, at all margined times."""
+    times = book.times
+    dates = times.acting.searchsorted(times.margin_ends) - times.acting.searchsorted(times.margined, side="right")
+    outer, inner = _work(book, len(times.times), len(times.valued)), _work(book, (dates + 1).sum(), len(times.margined))
+    return SCRAMBLINGS * outer, SCRAMBLINGS * inner
+
+
+def _work_of(run: Run) -> float:
+    outer, inner = _unit_works(run.book)
+    return outer * run.sizes.paths + inner * run.sizes.margined * run.sizes.inner
+
+
+def _affordable(book: Book, wanted: Sizes, before: Sizes, budget: float) -> Sizes:
+    """Sizes as near to those `wanted` as the budget and the limits allow, and no smaller than `before`."""
 
     def within(name: str, most: float) -> int:
         return int(max(getattr(before, name), min(getattr(wanted, name), 1 << int(most).bit_length() >> 1)))
 
-    netting, times, budget = book.netting, book.times, _MOST_WORK / SCRAMBLINGS
+    netting, (of_outer, of_inner) = book.netting, _unit_works(book)
     most = min(MOST_PATHS, _MOST_SAMPLES / len(netting.dates)) / SCRAMBLINGS
-    paths = within("paths", min(most, budget / _work(book, len(times.times), len(times.valued))))
     if netting.margin is None:
-        return Sizes(paths, 0, 0)
-    dates = times.acting.searchsorted(times.margin_ends) - times.acting.searchsorted(times.margined, side="right")
-    most_scenarios = budget / _work(book, (dates + 1).sum(), len(times.margined))
-    inner = within("inner", min(_MOST_INNER, most_scenarios / before.margined))
-    margined = within("margined", min(most, most_scenarios / inner))
+        return Sizes(within("paths", min(most, budget / of_outer)), 0, 0)
+    inner = within("inner", min(_MOST_INNER, budget / (of_inner * before.margined)))
+    margined = within("margined", min(most, budget / (of_inner * inner + of_outer)))
+    paths = within("paths", min(most, max(budget - of_inner * inner * margined, 0) / of_outer))
     # Under collateral, every path needs its margins.
     return Sizes(margined if netting.collateral else max(paths, margined), margined, inner)
 
@@ -83,13 +97,15 @@ def _first_sizes(netting: NettingSet, given: int | None) -> Sizes:
     )
 
 
-def _finer(run: Run, missed: dict[str, Quantity], request: NettingRequest) -> Run | None:
+def _finer(run: Run, missed: dict[str, Quantity], request: NettingRequest, budget: float) -> Run | None:
     """The next run to try, or None if nothing more is worth doing or can be afforded."""
     book, netting, times, precision = run.book, run.book.netting, run.book.times, run.book.precision
 
     def is_large(part: str) -> bool:
         return any(each.excess(request.accuracy, part) > _LARGE_SHARE for each in missed.values())
 
+    if _work_of(run) > budget:
+        return None
     level = run.level + (is_large("time") and run.level < _FINEST_LEVEL and 2 * len(times.times) <= MAX_TIMES)
     is_on_grids = all(len(leg.contract.coordinates) <= MOST_ON_GRIDS for leg in netting.legs)
     if is_large("revaluation") and is_on_grids and precision.fineness < _MOST_FINENESS:
@@ -98,7 +114,7 @@ def _finer(run: Run, missed: dict[str, Quantity], request: NettingRequest) -> Ru
         times = Times(netting, level)
         if not memory_shortage(netting, times, precision, request.allocates):
             book = book_of(netting, times, precision, request)
-    sizes = _affordable(book, _wanted(netting, missed, request.accuracy, run.sizes), run.sizes)
+    sizes = _affordable(book, _wanted(netting, missed, request.accuracy, run.sizes), run.sizes, budget)
     if book is run.book and sizes == run.sizes:
         return None
     return Run(book, sizes, run.level if book is run.book else level, run.attempt + 1)
@@ -111,11 +127,12 @@ def refined(netting: NettingSet, request: NettingRequest) -> tuple[Run, list[Sum
     """
     book = book_of(netting, Times(netting, 0), Precision(request.accuracy, request.seed), request)
     run = Run(book, _first_sizes(netting, request.paths))
+    budget = _MOST_REQUIRED_WORK if request.is_required else _MOST_WORK
     while True:
         sums = run.sums(request, request.allocates and request.paths is not None)
         extrapolation_notes(sum(each.beyond for each in sums), SCRAMBLINGS * run.sizes.paths)
         found = quantities(netting, sums, run.sizes)
         missed = missing({name: found[name] for name in netting.adjustments or found}, request.accuracy)
-        if request.paths or not missed or (finer := _finer(run, missed, request)) is None:
+        if request.paths or not missed or (finer := _finer(run, missed, request, budget)) is None:
             return run, sums
-        run = finer
+        run, budget = finer, max(budget - _work_of(finer), 0)

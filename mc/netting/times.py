@@ -23,6 +23,8 @@ _INSTANT = 1e-9
 _COARSEST_CELLS = 8
 # Exposure may start like sqrt(t), and survival may fall at any speed, so cells are halved so often toward t = 0.
 _HALVINGS = 10
+# Steps toward a maturity may be halved until this power of 2 of it.
+_LAST_HALVING = 16
 # A cell also ends each time that the integral of the rate and the intensities, at the starting state, passes these.
 _DECAYS = np.arange(0.5, 12, 0.5)
 # Among so many cells, one that a date has cut to this share of its length needs no second rule.
@@ -90,7 +92,10 @@ class Times:
         self.step_order = 0.5 if len(watched) > 1 or any(each.reads for each in watching) else 1.0
         decays = netting.market.rate, *netting.intensities.values()
         self.is_paired = not self.is_exact or any("x" in each.variables for each in decays)
-        needed = [[0.0, self.end], exposed, lagged, calls, margined, margined + ahead, acting]
+        # An exercise boundary moves like the root of the time left, which only regions on a line can follow.
+        ending = [each.schedule.maturity for each in watching if each.reads or len(each.coordinates) > 1]
+        last_steps = np.outer(ending, 1 - 2.0 ** -np.arange(4, _LAST_HALVING + 1)).ravel()
+        needed = [[0.0, self.end], last_steps, exposed, lagged, calls, margined, margined + ahead, acting]
         self.times = self._distinct(np.concatenate([*needed, self.breaks if self.is_paired else []]))
         if self.is_paired:
             self.times = _in_pairs(self.times, _LONGEST_PAIR / 2**level, self.instant)

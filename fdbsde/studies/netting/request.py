@@ -32,7 +32,10 @@ class Change(NamedTuple):
 
 
 class NettingRequest(NamedTuple):
-    """The checked arguments of `xva`. With `paths`, nothing is refined."""
+    """The checked arguments of `xva`. With `paths`, nothing is refined.
+
+    An accuracy that `is_required` is given more work.
+    """
 
     accuracy: float
     seed: int
@@ -40,6 +43,7 @@ class NettingRequest(NamedTuple):
     scheduler: Any = None
     allocates: bool = False
     changes: Sequence[Change] = ()
+    is_required: bool = False
 
 
 class NettingEstimate(NamedTuple):

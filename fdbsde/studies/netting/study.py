@@ -74,7 +74,7 @@ def xva(
     wanted = {name: derivatives(netting, name) for name in numbers}
     changes = [increment(netting, entries)] if entries else []
     changes += [change for _, own in wanted.values() for change in own]
-    request = NettingRequest(aim, seed, paths, scheduler, allocate, changes)
+    request = NettingRequest(aim, seed, paths, scheduler, allocate, changes, is_required=accuracy is not None)
     found: NettingEstimate = own_module("mc.netting").estimate(netting, request)
 
     changed, today = iter(found.changes), Figure(*(np.array(math.fsum(each)) for each in found.today))
