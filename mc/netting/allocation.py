@@ -20,7 +20,7 @@ from .collateral import Stake, required, uncollateralised
 from .decay import Weights
 from .margins import InnerScenarios
 from .paths import Paths
-from .tails import AT_RISK, tails
+from .tails import AT_RISK, Chances, tails
 
 # The parts of a share: itself, the error of the leg's own values, its size before any cancelling, and its change with
 # the coarser rule in time.
@@ -107,17 +107,12 @@ def _of_margin(inner: InnerScenarios, outer: Paths, values: Values, starts: list
     times, tail = inner.book.times, 1 - inner.rule.level
     found = np.zeros((len(starts), len(times.exposed), BY_RULE))
     for branching in inner.branchings(outer):
-        place, columns, weights = (
-            times.margined[branching.number],
-            branching.columns,
-            branching.weights,
-        )
+        place, columns, weights = times.margined[branching.number], branching.columns, branching.weights
         if times.exposed[row := times.exposed.searchsorted(place)] != place:
             continue
         changes = inner.changes(branching, values, inner.revalued(branching.paths))
-        at_risk = tails(changes, -1.0, changes, weights, (0, inner.count), np.full(len(changes), tail))[
-            :, AT_RISK, None
-        ]
+        chances = Chances(*np.full((2, len(changes)), tail))
+        at_risk = tails(changes, -1.0, changes, weights, (0, inner.count), chances)[:, AT_RISK, None]
         # The value at risk is found from above, to within a small share of the range of the losses.
         in_tail = weights * (-changes >= at_risk - 1e-6 * np.ptp(changes, axis=1)[:, None])
         losses = -(in_tail * changes).sum(axis=1)

@@ -20,6 +20,8 @@ from .noise import Seed
 # Along the direction, half of the scenarios have this deviation, which reaches the edge of the tables. The others lie
 # around the mean of each tail, with the second.
 _WIDE, _NARROW = 1.7, 0.6
+# A score within this distance of the quantile lies on it.
+ON_QUANTILE = 1e-12
 
 
 def normal_shortfall(level: float) -> float:
@@ -60,8 +62,11 @@ class InnerNormals:
             drawn = ndtri(uniforms(size, count // 4) / 2) * random.choice([-1, 1], (size, count // 4))
             wide, narrow = uniforms(2, count // 8)
             along = np.append(_WIDE * ndtri(wide / 2), centre + _NARROW * ndtri(narrow * (1 - 1e-12)))
-            # One lies on the quantile, which makes the value at risk exact if the change is monotone in the score.
-            along[np.abs(np.abs(along) - ndtri(level)).argmin()] = ndtri(level)
+            # The nearest moves to the quantile, which makes the value at risk exact if the change is monotone in the
+            # score. It stays on its own side, or else the tail's weight would be biased, in both halves alike.
+            gaps = np.abs(along) - ndtri(level)
+            nearest = np.abs(gaps).argmin()
+            along[nearest] = ndtri(level) + math.copysign(ON_QUANTILE / 2, gaps[nearest])
             normals += [drawn, -drawn]
             scores += [along, -along]
         self.shared, self.scores = np.hstack(normals), np.concatenate(scores)

@@ -20,10 +20,10 @@ from fdbsde.studies import MarginRule
 
 from ..engine.sobol import bridged
 from .book import Book, Values
-from .inner import InnerNormals, normal_shortfall
+from .inner import ON_QUANTILE, InnerNormals, normal_shortfall
 from .noise import INNER, Noise, Seed, noise_of
 from .paths import Origin, Paths
-from .tails import AT_RISK, ERROR, SHORTFALL, tails
+from .tails import AT_RISK, ERROR, SHORTFALL, Chances, tails
 from .times import Places
 
 # Outer paths share their inner normals, on all dates, in groups with about so many inner scenarios between them.
@@ -153,7 +153,10 @@ class InnerScenarios:
             slopes = products[:, own] @ scores[own] / (weights[:, own] @ scores[own] ** 2)
             # A tail is given the weight that the sample gives to the linear part's, whose noise it mostly shares.
             # The scores are antithetic, so that weight and the linear part's measures serve both signs.
-            chances = (weights[:, own] @ (scores[own] > self._of_normal[AT_RISK])) * (1 + 1e-9) / len(scores[own])
+            # The value at risk is sought in the middle of the weight that lies on the quantile.
+            gaps = scores[own] - self._of_normal[AT_RISK]
+            to_middle = np.where(np.abs(gaps) < ON_QUANTILE, 0.5, gaps > 0)
+            chances = Chances(*(weights[:, own] @ each / len(gaps) for each in (to_middle, gaps > 0)))
             found[:, k] = [tails(changes, sign, errors, weights, sample, chances) for sign in signs]
             sampled = tails(linear, 1.0, linear, weights, sample, chances)[:, :ERROR]
             found[:, k, :, :ERROR] += np.abs(slopes)[:, None] * (self._of_normal - sampled)

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 
 from fdbsde.formulas import Array
@@ -11,6 +13,13 @@ from fdbsde.kernels import Pointer, at, bare, kernel, summing
 AT_RISK, SHORTFALL, ERROR = range(3)
 # The range of the losses is halved so often on all of them, and then on the few that are left within it.
 _ON_ALL, _ON_FEW = 6, 18
+
+
+class Chances(NamedTuple):
+    """For each row, the weight of the tail beyond the value at risk, and that over which the shortfall is a mean."""
+
+    at_risk: Array
+    shortfall: Array
 
 
 @summing
@@ -42,7 +51,9 @@ def _bisected(
 
 
 @kernel
-def tails(changes: Array, sign: float, errors: Array, weights: Array, sample: tuple[int, int], chances: Array) -> Array:
+def tails(
+    changes: Array, sign: float, errors: Array, weights: Array, sample: tuple[int, int], chances: Chances
+) -> Array:
     """The measures (rows, 3) of the losses `sign` times the changes, whose tails have these `chances`.
 
     They are over the columns in the range `sample`. The `weights` are likelihood ratios, whose mean is about 1.
@@ -52,7 +63,7 @@ def tails(changes: Array, sign: float, errors: Array, weights: Array, sample: tu
     losses, near, near_weights = at(space, 0), at(space, n), at(space, 2 * n)
     for row in range(len(changes)):
         given, weight = at(changes, row * changes.shape[1] + first), at(weights, row * weights.shape[1] + first)
-        low, high, tail = sign * given[0], sign * given[0], n * chances[row]
+        low, high, tail = sign * given[0], sign * given[0], n * chances.at_risk[row]
         for m in range(n):
             losses[m] = sign * given[m]
             low, high = min(low, losses[m]), max(high, losses[m])
@@ -65,7 +76,8 @@ def tails(changes: Array, sign: float, errors: Array, weights: Array, sample: tu
         rest = tail - _weight_above(n, losses, weight, high)
         low, high = _bisected(count, near, near_weights, rest, low, high, _ON_FEW)
         found[row, AT_RISK] = high
-        found[row, SHORTFALL] = high + _sum_above(n, losses, weight, high, losses, high) / tail
+        excess = _sum_above(n, losses, weight, high, losses, high)
+        found[row, SHORTFALL] = high + excess / (n * chances.shortfall[row])
         doubt = _sum_above(n, losses, weight, low, at(errors, row * errors.shape[1] + first), 0.0)
         found[row, ERROR] = doubt / _weight_above(n, losses, weight, low) + (high - low)
     return found

@@ -56,7 +56,7 @@ class Book:
     """
 
     sizes = Sizes(profile=20_000, integral=3000, outer=1400, inner=100, times=20)
-    takes_margin = takes_threshold = True
+    takes_margin = takes_threshold = judges_value = True
     start: State = (np.array(SPOT),)
     rate: float
     keys: dict[str, Any]

@@ -37,7 +37,7 @@ FAMILIES: dict[str, Callable[[Generator, float], Book]] = {
     "allocation": _options_or_swaps,
 }
 # No constant of `xva` was set on the seeds from here on.
-HELD_OUT = 1_001_000
+HELD_OUT = 1_001_020
 # A truth is found again on grids of this fineness. At second order its error is 1.3 times the change, and 2 is taken.
 _COARSE = 0.75
 # What both grids may miss alike, such as far tails, as a share of the largest exposure. For a profile it is 1e-6.
@@ -102,6 +102,8 @@ def known(family: str, seed: int) -> tuple[Case, dict[str, Truth]]:
     exposure = np.max(fine["epe"] + fine["ene"])
     peaks = {name: float(np.max(abs(each))) for name, each in fine.items()}
     peaks["value"] = max(peaks["value"], exposure)
+    if not case.book.judges_value:
+        del fine["value"]
     found = {}
     for name in fine:
         if name.endswith(" by trade") == case.allocate:

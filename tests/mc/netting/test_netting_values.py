@@ -140,6 +140,14 @@ def test_initial_margin_is_that_of_the_trades_that_are_left_on_each_path():
     assert_covers(result.initial_margin, quad(posted, -8, 0)[0])
 
 
+@pytest.mark.parametrize("level", [0.9, 0.975, 0.99])
+def test_the_shortfall_of_a_curved_change_has_no_bias_beyond_its_error(level):
+    margin = InitialMargin(level=level, period=1, measure="expected-shortfall")
+    portfolio = book(Trade(maturity=1, terminal="-exp(x/2)"), dates=[0], initial_margin=margin, **MOTION)
+    shortfall = math.exp(1 / 8) * (norm.sf(norm.ppf(level) - 0.5) / (1 - level) - 1)
+    assert_covers(fdbsde.xva(portfolio, seed=1, paths=65536).initial_margin, shortfall)
+
+
 def test_a_rare_large_loss_counts_in_the_expected_shortfall():
     margin = InitialMargin(level=0.99, period=1, measure="expected-shortfall")
     result = on_a_motion(Trade(maturity=1, terminal="x - 300*(x < -4.3)"), dates=[0], initial_margin=margin)
