@@ -22,7 +22,7 @@ from .decay import Decay, Weights, rate_along
 from .margins import InnerScenarios
 from .noise import Seed, noise_of, scrambling
 from .paths import Paths
-from .unseen import unseen_exposure
+from .unseen import unseen_ending, unseen_exposure
 
 # The parts of a mean: itself; what errors of revaluation can add to it; its change with half of the inner scenarios;
 # the spread of what is averaged; what lies beyond the paths; the error of their steps; and its change with the coarser
@@ -103,6 +103,7 @@ class Exposures:
         self._survivals = [Decay(each, start, book.times, key) for key, each in book.netting.intensities.items()]
         # The margin gets a row of zeros.
         self._unseen = np.pad(unseen_exposure(book, SCRAMBLINGS * sizes.paths), ((0, 1), (0, 0)))
+        self._ending = unseen_ending(book, SCRAMBLINGS * sizes.paths)
 
     def blocks(self, seed: Seed) -> Iterator[tuple[Paths, InnerScenarios | None]]:
         """The blocks of one scrambling of Sobol points. The margined paths are the first."""
@@ -146,6 +147,8 @@ class Exposures:
         by_time = np.zeros((len(weights.adjustments), len(self._times.exposed), PARTS))
         for amount, (values, errors) in enumerate(found):
             is_margin, unseen = amount == Amount.POSTED, self._unseen[amount]
+            if not is_margin:
+                unseen = np.hypot(unseen, self._ending * (values[0].max(axis=1) <= 0))
             share = errors.shape[1] / (sizes.margined if is_margin else sizes.paths)
             stake = Stake(np.ascontiguousarray(values), np.ascontiguousarray(errors))
             on_dates = Stake(stake.values.take(dates, axis=1), stake.errors[dates])

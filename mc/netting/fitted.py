@@ -157,16 +157,18 @@ class FittedValue:
     """A trade's value along paths of the model, with a measured error. Threads may share it.
 
     The error aims at a third of `accuracy` times the value's root mean square. It may miss that, and is then larger.
+    Each step of `fineness` quarters that aim, and allows no more work.
 
     Attributes
     ----------
     today : the value at t = 0, with what is paid then, and its 95% error.
     """
 
-    def __init__(self, problem: Problem, accuracy: float, seed: int) -> None:
+    def __init__(self, problem: Problem, accuracy: float, seed: int, fineness: int = 0) -> None:
         _require_supported(problem)
         # Halving an error takes four times the work, which is one more round.
         rounds = min(_USUAL_ROUNDS + max(math.ceil(math.log2(_USUAL_ACCURACY / accuracy)), 0), _MOST_ROUNDS)
+        accuracy /= 4**fineness
         with one_thread():
             with np.errstate(over="ignore", invalid="ignore"):
                 self._fit = _best_fit(problem.equation.derived(Simulation), accuracy, seed, rounds)

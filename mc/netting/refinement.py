@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 
-from fdbsde.studies import MOST_ON_GRIDS, MOST_PATHS, NettingRequest, NettingSet
+from fdbsde.studies import MOST_PATHS, NettingRequest, NettingSet
 
 from ..engine.philox import BLOCK
 from .book import Book
@@ -107,8 +107,7 @@ def _finer(run: Run, missed: dict[str, Quantity], request: NettingRequest, budge
     if _work_of(run) > budget:
         return None
     level = run.level + (is_large("time") and run.level < _FINEST_LEVEL and 2 * len(times.times) <= MAX_TIMES)
-    is_on_grids = all(len(leg.contract.coordinates) <= MOST_ON_GRIDS for leg in netting.legs)
-    if is_large("revaluation") and is_on_grids and precision.fineness < _MOST_FINENESS:
+    if is_large("revaluation") and precision.fineness < _MOST_FINENESS:
         precision = precision._replace(fineness=precision.fineness + 1)
     if level > run.level or precision != book.precision:
         times = Times(netting, level)

@@ -22,7 +22,7 @@ GRID_WIDTH = 8.0
 
 
 class Precision(NamedTuple):
-    """How well to value trades. Each step of `fineness` quarters the errors of grids and tables."""
+    """How well to value trades. Each step of `fineness` quarters the errors that are aimed at."""
 
     accuracy: float
     seed: int
@@ -94,7 +94,7 @@ class RegressionValue:
     """A `FittedValue`, which is read like a `GridValue`."""
 
     def __init__(self, problem: Problem, precision: Precision) -> None:
-        self.problem, self._fit = problem, FittedValue(problem, precision.accuracy, precision.seed)
+        self.problem, self._fit = problem, FittedValue(problem, *precision)
         self.today = self._fit.today
 
     def at(self, t: float, x: Array, is_coarse: bool = False) -> Array:
@@ -112,7 +112,7 @@ _locks: weakref.WeakKeyDictionary[Contract, threading.Lock] = weakref.WeakKeyDic
 def surface_value(contract: Contract, market: Market, precision: Precision) -> SurfaceValue:
     """The value of a contract. It holds compiled code, so each process solves for it once."""
     is_fitted = len(contract.coordinates) > MOST_ON_GRIDS
-    precision = precision._replace(fineness=0) if is_fitted else precision
+    precision = precision._replace(fineness=min(precision.fineness, 1)) if is_fitted else precision
     if is_fitted and any(each.role is not Role.BARRIER for each in contract.continuous):
         raise UnsupportedError(f"a right at any time takes at most {MOST_ON_GRIDS} coordinates; give it dates")
     with _locks.setdefault(contract, threading.Lock()):

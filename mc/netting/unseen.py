@@ -37,6 +37,17 @@ def _in_tails(tables: Tables, quantity: float, cap: float, widest: float, paths:
     return (hidden[:, tables.rows] ** 2).sum(axis=1)
 
 
+def unseen_ending(book: Book, paths: int) -> Array:
+    """One path's worth, at the exposed times, of the largest leg that may end early and so leave its hedge bare."""
+    t, terms = book.times.times[book.times.exposed], book.netting.collateral
+    largest = np.zeros(len(t))
+    for (_, quantity, contract), (value, _) in zip(book.netting.legs, book.valuations.today, strict=True):
+        if contract.can_end_early:
+            lasts = (t > 0) & (t < contract.schedule.maturity)
+            largest = np.maximum(largest, abs(quantity * value) * lasts)
+    return np.minimum(largest, terms.threshold if terms else np.inf) / paths
+
+
 def unseen_exposure(book: Book, paths: int) -> Array:
     """What so many paths may miss of the mean of our exposure and of theirs, at the exposed times: (2, exposed)."""
     terms, squares = book.netting.collateral, np.zeros((2, len(book.times.times)))

@@ -37,7 +37,7 @@ FAMILIES: dict[str, Callable[[Generator, float], Book]] = {
     "allocation": _options_or_swaps,
 }
 # No constant of `xva` was set on the seeds from here on.
-HELD_OUT = 1_001_020
+HELD_OUT = 1_001_050
 # A truth is found again on grids of this fineness. At second order its error is 1.3 times the change, and 2 is taken.
 _COARSE = 0.75
 # What both grids may miss alike, such as far tails, as a share of the largest exposure. For a profile it is 1e-6.

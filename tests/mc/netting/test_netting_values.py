@@ -161,6 +161,13 @@ def test_a_large_payment_that_no_path_reaches_is_in_the_error(seed):
     assert abs(result.epe["value"] - 100 - 1e6 * norm.sf(4.6)) <= 1.1 * result.epe["error"]
 
 
+def test_a_knock_out_that_no_path_reaches_is_in_the_error():
+    hedge = Trade(maturity=1, terminal="-101", barrier=Barrier(upper=3, dates=[0.5]))
+    result = fdbsde.xva(book(Trade(maturity=1, terminal="100"), hedge, dates=[0.75], **MOTION), seed=1, paths=8192)
+    truth = 100 * norm.sf(3 / math.sqrt(0.5))
+    assert result.epe["value"] == 0 and truth <= result.epe["error"] < 20 * truth
+
+
 @pytest.mark.slow
 def test_the_errors_cover_random_books():
     trials = [trial(family, seed) for family in ("options", "swaps") for seed in range(200, 210)]
