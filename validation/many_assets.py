@@ -147,7 +147,7 @@ def dated_knock_out(market: Market, count: int = 4, strike: float = 95, level: f
 
 
 def down_and_out_call(market: Market, strike: float = 100, level: float = 88) -> Case:
-    """Its states are those above the level, whether or not they have touched it."""
+    """A down-and-out call, judged at states above the level whether or not their paths have touched it."""
 
     def truth(t: float, x: Array) -> Array:
         ratio = level / np.exp(np.log(x).mean(axis=0))

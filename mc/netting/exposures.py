@@ -85,7 +85,7 @@ def _weighted_parts(stake: Stake, unseen: Array, weights: Array) -> Array:
 
 
 def with_longer_steps(paths: Paths) -> Paths:
-    """The same paths, with each pair of steps as one."""
+    """Paths on the same noise with steps twice as long, which measure the error of the steps."""
     scenarios, places, noise = paths.scenarios, paths.places[::2].copy(), paths.noise
     if scenarios.times.is_exact:
         return Paths(scenarios, places, paths.raw[::2], noise)

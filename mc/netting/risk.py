@@ -86,12 +86,7 @@ class _Study:
     """Revalues the paths of a scrambling on some dates."""
 
     def __init__(self, book: Book, sizes: Sizes, sign: float, dates: Places) -> None:
-        self._is_exact, self._exposures, self._sign, self._dates = (
-            book.times.is_exact,
-            Exposures(book, sizes),
-            sign,
-            dates,
-        )
+        self._exposures, self._sign, self._dates = Exposures(book, sizes), sign, dates
 
     @one_thread()
     def __call__(self, seed: Seed) -> _Found:
@@ -99,7 +94,7 @@ class _Study:
 
     def _block(self, paths: Paths, inner: InnerScenarios) -> _Found:
         found = longer = _revalued(paths, inner, self._sign, self._dates)
-        if not self._is_exact:
+        if not inner.book.times.is_exact:
             longer = _revalued(with_longer_steps(paths), inner, self._sign, self._dates)
         found.measures[:, _LONGER] = longer.measures[:, _WHOLE]
         return found

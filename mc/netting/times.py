@@ -135,7 +135,7 @@ class Times:
         return self.times[places] + 2 * self.instant
 
     def before(self, places: Places, maturity: float) -> Places:
-        """Those of some increasing places just after which a contract of this maturity is still running."""
+        """The given places, which increase, cut to those after which a contract of this maturity still runs."""
         return places[: self.just_after(places).searchsorted(maturity)]
 
     def integrals(self, integrand: Callable[[Array], Array]) -> Array:

@@ -56,7 +56,7 @@ class Regressor:
         return self(states).y
 
     def in_double_precision(self) -> Regressor:
-        """The same function. In single precision, the last bits of BLAS at a state depend on its place in the array."""
+        """This regressor in double precision. In single, a state's last bits depend on its place in the array."""
         return self
 
     def arrays(self) -> dict[str, Array]:

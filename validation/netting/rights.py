@@ -141,7 +141,7 @@ class Rights(Programmed):
         return option.trade(barrier=barrier), rule
 
     def _note(self, random: Generator, option: Option, times: list[float]) -> tuple[fdbsde.Trade, Rule]:
-        """Its holder gets coupons and is short a put. A cancellation comes before that date's coupon."""
+        """A cancellable note with coupons and a short put. A cancellation comes before that date's coupon."""
         put, (coupon, fee) = option._replace(kind="put"), uniform(random, (8 / len(times), 20 / len(times)), (0, 2))
         trade = fdbsde.Trade(
             terminal=f"-{put.payoff()}",

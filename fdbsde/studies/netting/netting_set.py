@@ -96,7 +96,7 @@ class NettingSet:
 
     @functools.cached_property
     def contracts(self) -> list[Contract]:
-        """Those of the legs, and all that they read or become."""
+        """The contracts of the legs, with every contract that they read or may become."""
         return [each for leg in self.legs for each in leg.contract.family()]
 
     @property

@@ -27,7 +27,7 @@ _OWN_KEYS = ("terminal", "driver", "maturity", "side", "exercise", "cancel", "ba
 
 @dataclass(frozen=True, kw_only=True)
 class Revaluing(Frozen):
-    """Those options of `nested` that mean something to revaluation: the scenarios, and the inner ones of each."""
+    """The options of `risk` by revaluation: the number of outer `paths`, and of `inner` scenarios on each."""
 
     paths: int | None = None
     inner: int | None = None
