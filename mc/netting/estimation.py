@@ -20,14 +20,15 @@ from .runs import extrapolation_notes, values_today
 def estimate(netting: NettingSet, request: NettingRequest) -> NettingEstimate:
     runs = [refined(netting, request)]
     first, first_sums = runs[0]
-    profile = {name: each for name, each in quantities(netting, first_sums, first.sizes).items() if each.value.ndim}
+    of_first = quantities(netting, first_sums, first.sizes)
+    profile = {name: each for name, each in of_first.items() if each.value.ndim}
     if netting.adjustments and not request.paths and missing(profile, request.accuracy):
         runs.append(refined(netting.without_adjustments(), request))
 
     found, allocation = dict[str, Quantity](), dict[str, Figure]()
     changes: list[dict[str, Figure]] = [{} for _ in request.changes]
     for run, sums in runs:
-        own = quantities(run.book.netting, sums, run.sizes)
+        own = of_first if run is first else quantities(run.book.netting, sums, run.sizes)
         found |= own
         if request.allocates:
             allocated = sums if sums[0].allocation else run.sums(request, allocates=True)

@@ -10,11 +10,10 @@ import numpy as np
 from fdbsde.formulas import Array
 from fdbsde.studies import Amount, Change, Figure, NettingSet
 
+from ..refinement.confidence import half_widths
 from .allocation import BY_RULE, GROSS, OWN_ERROR, SHARE
 from .exposures import INNER, MEAN, REVALUATION, RULE, SAMPLES, SCRAMBLINGS, SPREAD, STEPS, UNSEEN, Sizes, Sums
 
-# Student's t at 97.5%, for the number of scramblings.
-_SCORE = 2.1314
 # A quantity that is tiny beside the spread of the values is aimed at as if it were this share of that spread.
 # One that is within its error of 0, as the negative exposure of long options is, counts as the second share.
 _LEAST_PEAK, _PEAK_OF_ZERO = 0.02, 0.1
@@ -60,20 +59,16 @@ class _Mean(NamedTuple):
     def quantity(self) -> Quantity:
         means = self.parts.mean(axis=0)
         # A rare exposure may be on no path, so one path's worth counts as noise too.
-        sampling = np.hypot(half_width(self.values), means[..., SPREAD] / (SCRAMBLINGS * self.paths))
+        sampling = np.hypot(half_widths(self.values, axis=0), means[..., SPREAD] / (SCRAMBLINGS * self.paths))
         sampling = np.hypot(sampling, means[..., UNSEEN])
         # Beside a maturity the order is 1.5, which leaves 1/9 of the change. Its parts in the cells may cancel.
         time = np.maximum(np.abs(means[..., RULE]), np.linalg.norm(self.cells)) / 6
         # More paths remove the noise in the error of the steps.
-        noise = np.minimum(np.abs(means[..., STEPS]), half_width(self.parts[..., STEPS]))
+        noise = np.minimum(np.abs(means[..., STEPS]), half_widths(self.parts[..., STEPS], axis=0))
         sampling, time = sampling + noise, time + np.abs(means[..., STEPS]) - noise
         errors = {"sampling": sampling, "revaluation": np.abs(means[..., REVALUATION]), "time": time}
         errors["inner scenarios"] = np.abs(means[..., INNER])
         return Quantity(self.values.mean(axis=0), errors, np.abs(means[..., SPREAD]))
-
-
-def half_width(by_scrambling: Array) -> Array:
-    return _SCORE * by_scrambling.std(axis=0, ddof=1) / math.sqrt(len(by_scrambling))
 
 
 def _means(netting: NettingSet, sums: list[Sums], sizes: Sizes) -> dict[str, _Mean]:
@@ -91,7 +86,7 @@ def _quantile(sums: list[Sums], share: float, paths: int) -> Quantity:
     for date in range(dates):
         own, *others = np.stack([each.samples[:, date] for each in sums], axis=1)
         ordered = np.sort(own, axis=None)
-        doubt = half_width((own > _quantile_of(ordered, share, count)).sum(axis=1) / paths) + 1 / count
+        doubt = half_widths((own > _quantile_of(ordered, share, count)).sum(axis=1) / paths, axis=0) + 1 / count
         low, value, high = (max(_quantile_of(ordered, share + k * doubt, count), 0) for k in (-1, 0, 1))
         moved = (ordered if np.array_equal(each, own) else np.sort(each, axis=None) for each in others)
         changes = (abs(max(_quantile_of(each, share, count), 0) - value) for each in moved)
@@ -141,7 +136,7 @@ def shares(netting: NettingSet, sums: list[Sums], sizes: Sizes, totals: dict[str
         bias = total.error - total.parts["sampling"] + total.spread / (SCRAMBLINGS * means[name].paths)
         size = np.maximum(np.abs(total.value), total.spread)
         moved = mean[..., GROSS] * bias / np.where(size > 0, size, 1)
-        error = half_width(own) + mean[..., OWN_ERROR] + np.abs(mean[..., BY_RULE]) / 8 + moved
+        error = half_widths(own, axis=0) + mean[..., OWN_ERROR] + np.abs(mean[..., BY_RULE]) / 8 + moved
         found[name] = Figure(own.mean(axis=0), error)
     return found
 
@@ -172,5 +167,6 @@ def _changed_quantile(runs: list[list[Sums]], weights: Array, share: float, path
     ordered = np.sort([[each.samples[0] for each in sums] for sums in runs])
     by_scrambling = np.apply_along_axis(_quantile_of, -1, ordered, share, paths).clip(0)
     biases = [each.error - each.parts["sampling"] for each in by_set]
-    errors = {"sampling": half_width(np.tensordot(weights, by_scrambling, 1)), "revaluation": np.abs(weights) @ biases}
+    sampling = half_widths(np.tensordot(weights, by_scrambling, 1), axis=0)
+    errors = {"sampling": sampling, "revaluation": np.abs(weights) @ biases}
     return Quantity(weights @ [each.value for each in by_set], errors, by_set[0].spread)

@@ -15,12 +15,12 @@ from fdbsde.studies import NettingRequest, NettingSet, Revalued
 
 from ..engine.blas import one_thread
 from ..engine.philox import BLOCK
+from ..refinement.confidence import half_widths
 from .book import Book
 from .exposures import SCRAMBLINGS, Exposures, Sizes, with_longer_steps
 from .margins import InnerScenarios, least_inner_count
 from .noise import Seed
 from .paths import Paths
-from .quantities import half_width
 from .runs import book_of, extrapolation_notes
 from .surfaces import Precision
 from .tails import AT_RISK, ERROR, SHORTFALL
@@ -132,7 +132,7 @@ def scenarios_of(netting: NettingSet, request: NettingRequest, sign: float, inne
     # The outer paths of one scrambling share their inner scenarios.
     noises = _noises(found.measures).reshape(*whole.shape[:2], SCRAMBLINGS, -1).mean(axis=3)
     halved, doubled = (np.abs((each - whole).mean(axis=2)) for each in ((first + second) / 2, longer))
-    bias = found.errors.mean(axis=2) + half_width(np.moveaxis(noises, 2, 0)) + halved
+    bias = found.errors.mean(axis=2) + half_widths(noises, axis=2) + halved
     bias += doubled / (2**book.times.step_order - 1)
     return Revalued(
         states=found.states[..., : request.paths].swapaxes(1, 2),

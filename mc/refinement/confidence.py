@@ -18,17 +18,17 @@ _RELATIVE_ROUNDING = 1e-13
 _LEAST_GROWTH, _MOST_GROWTH = 1.25, 4
 
 
-def half_width(samples: Array) -> float:
-    """The half width of the 95% interval for the mean of independent samples (n,), by Student's law."""
+def half_widths(samples: Array, axis: int = -1) -> Array:
+    """The half widths of the 95% intervals for the means of independent samples along an axis, by Student's law."""
     from scipy.special import stdtrit
 
-    quantile = stdtrit(len(samples) - 1, (1 + CONFIDENCE) / 2)
-    return float(quantile * np.std(samples, ddof=1) / math.sqrt(len(samples)))
+    count = np.shape(samples)[axis]
+    return np.asarray(stdtrit(count - 1, (1 + CONFIDENCE) / 2) * np.std(samples, axis, ddof=1) / math.sqrt(count))
 
 
-def half_widths(samples: Array) -> Array:
-    """The `half_width` of each row of samples (k, n)."""
-    return np.array([half_width(row) for row in samples])
+def half_width(samples: Array) -> float:
+    """The `half_widths` of one sample (n,)."""
+    return float(half_widths(samples))
 
 
 def half_width_from_variance(variance: float, count: int) -> float:
