@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from ..refinement.error_parts import EXERCISE_POLICY, FIT, RARE_EVENTS, SAMPLING, TIME_STEPS
+from ..refinement.extrapolation import MOST_LEVELS
 from ..refinement.loop import NO_VALUE_YET, Assessment, Impasse, Task
 from .biases import time_factors
 from .convergence import Result, combined
@@ -58,7 +59,7 @@ class Refinement:
         def run() -> None:
             for each in extended:
                 each.extend(paths)
-            self.levels, self._spent = [*kept, *extended][-3:], self._spent + work
+            self.levels, self._spent = [*kept, *extended][-MOST_LEVELS:], self._spent + work
 
         return Task(cause, work, run, self._spent, **others)
 

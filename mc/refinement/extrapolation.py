@@ -1,0 +1,131 @@
+"""Richardson's extrapolation of levels that each have twice the steps of the last, and the bias that it may leave.
+
+The *change* is the last level's value less that of the one before. With two levels, the rest of the way to the limit is
+taken to lie between -1/3 and 1 times `factor` changes. Its middle is added, and half of its length is the `remainder`.
+Three levels whose changes shrink clearly show two terms of the bias, and both are removed.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from fdbsde.formulas import Array
+
+from .biases import observed_factor
+
+# The most levels that are read.
+MOST_LEVELS = 4
+# Of `factor` changes, the share that is added and the share that is left in doubt.
+_ADDED, _IN_DOUBT = 1 / 3, 2 / 3
+# No scheme here converges faster than at the second order, where each change is this many times the next.
+_SECOND_ORDER = 4.0
+# By how much the two leading terms of a bias shrink in a level: at orders 1 and 2, or from this factor on, 1/2 and 1.
+_RATIOS, _SLOW_RATIOS, _SLOW_FACTOR = (2.0, 4.0), (math.sqrt(2), 2.0), 3.0
+# Changes shrink clearly if their ratio is in this range, wherever within their errors they are.
+_LEAST_RATIO, _MOST_RATIO = 1.15, 6.0
+# The share of a correction by two terms that stays in doubt; and that share if a fourth level checks the correction.
+_UNCHECKED_SHARE, _CHECKED_SHARE = 0.3, 0.1
+
+
+class LevelValue(NamedTuple):
+    """A level's value, its 95% sampling error, and a bound on its bias from other causes than the steps."""
+
+    value: float
+    noise: float
+    bias: float = 0.0
+
+
+class Extrapolation(NamedTuple):
+    """The `weights` of the last few levels, which sum to 1, and the bias of the steps that may remain.
+
+    `remainder_noise` is the size that noise alone could give to the remainder.
+    """
+
+    weights: Array
+    remainder: float = 0.0
+    remainder_noise: float = 0.0
+
+    def weighted(self, numbers: Sequence[float]) -> Array:
+        """One number for each level, times the level's weight. Levels without a weight are left out."""
+        return self.weights * numbers[-len(self.weights) :]
+
+    def value(self, levels: Sequence[LevelValue]) -> float:
+        last = levels[-1].value
+        return last + float(self.weighted([each.value - last for each in levels]).sum())
+
+    def noise(self, levels: Sequence[LevelValue]) -> float:
+        return math.hypot(*self.weighted([each.noise for each in levels]))
+
+
+ONE_LEVEL = Extrapolation(np.ones(1))
+
+
+def from_two(fine: Array, coarse: Array, noises: tuple[Array, Array], factor: float) -> tuple[Array, Array]:
+    """Extrapolate some numbers from two levels, given their `noises` in that order. Returns values and errors."""
+    added, change = _ADDED * factor, fine - coarse
+    noise = np.hypot((1 + added) * noises[0], added * noises[1])
+    return fine + added * change, np.hypot(noise, _IN_DOUBT * factor * change)
+
+
+def _by_one_term(levels: Sequence[LevelValue], factor: float, *, observes: bool) -> Extrapolation:
+    """Extrapolate from the last two levels. If `observes`, a third can show a slower order or a chance agreement."""
+    *_, coarse, fine = levels
+    change = abs(fine.value - coarse.value)
+    if observes and len(last := levels[-3:]) == 3:
+        blurs = [each.noise + each.bias for each in last]
+        factor = max(factor, observed_factor([each.value for each in last], blurs))
+        change = max(change, (abs(coarse.value - last[0].value) - math.hypot(*blurs[:2])) / _SECOND_ORDER)
+    added, in_doubt = _ADDED * factor, _IN_DOUBT * factor
+    weights = np.array([-added, 1 + added])
+    return Extrapolation(weights, in_doubt * change, in_doubt * math.hypot(fine.noise, coarse.noise))
+
+
+def _two_term_weights(factor: float) -> Array:
+    """The weights of three levels that remove both leading terms of the bias."""
+    first, second = _SLOW_RATIOS if factor >= _SLOW_FACTOR else _RATIOS
+    return np.array([1, -first - second, first * second]) / ((first - 1) * (second - 1))
+
+
+def _shrink_clearly(levels: Sequence[LevelValue]) -> bool:
+    """Whether the two changes of three levels have one sign and a ratio that shows convergence."""
+    before, after = np.diff([each.value for each in levels])
+    noise_before, noise_after = (math.hypot(levels[k].noise, levels[k + 1].noise) for k in (0, 1))
+    shrinks = abs(before) - noise_before > _LEAST_RATIO * (abs(after) + noise_after)
+    return bool(before * after > 0 and shrinks and abs(before) < _MOST_RATIO * (abs(after) - noise_after))
+
+
+def _by_two_terms(levels: Sequence[LevelValue], factor: float) -> Extrapolation | None:
+    """Extrapolate from the last three levels, or return None unless their changes shrink clearly.
+
+    The remainder is the distance from Aitken's limit, which assumes no order, and a share of the correction. With a
+    fourth level it may be the distance from the same extrapolation a level before.
+    """
+    if len(last := levels[-3:]) < 3 or not _shrink_clearly(last):
+        return None
+    weights, values = _two_term_weights(factor), np.array([each.value - last[-1].value for each in levels])
+    before, after = np.diff(values[-3:])
+    correction = float(weights @ values[-3:])
+    remainder = abs(correction - after * after / (before - after)) + _UNCHECKED_SHARE * abs(correction)
+    if len(levels) > 3 and _shrink_clearly(levels[-4:-1]):
+        distance = abs(correction - float(weights @ values[-4:-1]))
+        remainder = max(min(remainder, distance + _CHECKED_SHARE * abs(correction)), distance / _SECOND_ORDER)
+    # The weights magnify the other biases of the levels too. The last level's own is counted apart.
+    magnified = math.hypot(*(weights - [0, 0, 1]) * [each.bias for each in last])
+    return Extrapolation(
+        weights, math.hypot(remainder, magnified), math.hypot(*weights * [each.noise for each in last])
+    )
+
+
+def extrapolation(levels: Sequence[LevelValue], factor: float, *, of_steps: bool = True) -> Extrapolation:
+    """The extrapolation of two or more levels that leaves the least error.
+
+    `factor` is the greatest bias as a multiple of the change. Levels that do not differ in their steps (`of_steps`)
+    have no order, and only the last two count.
+    """
+    plain = _by_one_term(levels, factor, observes=of_steps)
+    found = [plain, *filter(None, [_by_two_terms(levels, factor) if of_steps else None])]
+    return min(found, key=lambda each: math.hypot(each.remainder, each.noise(levels)))
