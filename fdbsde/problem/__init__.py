@@ -1,6 +1,7 @@
 """What is solved: the statement of a problem, its parts, its files, and the checked equation that solvers read."""
 
 from . import features
+from .assembly import as_system
 from .breaks import break_times, likely_points, surveyed_times
 from .choosing import Decision, best_in_ranges, decide, outcome
 from .component import Component, Reading
@@ -58,6 +59,7 @@ __all__ = [
     "System",
     "SystemComponent",
     "Terminal",
+    "as_system",
     "best_in_ranges",
     "break_times",
     "decide",

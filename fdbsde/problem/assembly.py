@@ -377,3 +377,9 @@ def _under_control(driver: Node, controls: Any) -> Node:
 def resolve_system(problem: Statement) -> Equation:
     """The equation of a problem that has modes, choices or further equations. Its `system` holds them."""
     return _Assembler(problem).assembled()
+
+
+def as_system(problem: Statement) -> Equation:
+    """The equation of a single contract that has been checked already, in the form of a system."""
+    with without_input_warnings():
+        return resolve_system(problem)

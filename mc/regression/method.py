@@ -9,7 +9,7 @@ from typing import Any, ClassVar
 from fdbsde.errors import InputError, require_choice
 from fdbsde.formulas import Array
 from fdbsde.problem import Equation, GaussianDynamics, Problem, features
-from fdbsde.solving import Declaration, Estimate, Goal, Support, Surface, fully
+from fdbsde.solving import Declaration, Estimate, Goal, Support, Surface
 
 from ..engine.events import has_contract
 from ..engine.philox import BLOCK
@@ -21,6 +21,7 @@ from ..fits.splines.family import GivenFunctions, Local, Polynomial, Sorted, Spl
 from ..fits.splines.training import SCHEMES
 from ..fits.structured.family import Structured
 from ..refinement.method import Replicated
+from ..systems import single
 from ..systems.solver import Options, estimate_system, restored_system, unmet_by_system
 
 # The families that basis = "auto" tries, the cheapest first; and all that have a name.
@@ -64,7 +65,7 @@ class Regression(Replicated):
         **Replicated.supports,
         **dict.fromkeys(CONTRACT_TERMS, Support(proviso="on the CPU")),
         features.PRICE_JUMPS: Support(proviso="on the CPU, unless the payoff's tail is too heavy"),
-        **dict.fromkeys(_OF_SYSTEMS, Support(proviso="on the CPU, without jumps")),
+        **dict.fromkeys((*single.TERMS, *_OF_SYSTEMS), Support(proviso="on the CPU, without jumps")),
     }
     gives_sensitivities: ClassVar[bool] = True
     training: int | None = None
@@ -103,15 +104,10 @@ class Regression(Replicated):
         defaults = {"scheme": "multi-step", "degree": None, "cells": None}
         return [name for name, default in defaults.items() if getattr(self, name) != default]
 
-    def declaration(self, problem: Problem) -> Declaration:
-        """Only the solver for systems has a dual bound for the writer's rights."""
-        cancellation = fully(features.DATED_CANCELLATION, features.AMERICAN_CANCELLATION)
-        return {**self.supports, **cancellation} if problem.equation.system else self.supports
-
     def unmet_proviso(self, problem: Problem) -> str | None:
         equation = problem.equation
-        if equation.system:
-            return self._unmet_by_options() or unmet_by_system(equation)
+        if single.needs_system(problem):
+            return self._unmet_by_options(problem) or unmet_by_system(single.system_equation(problem))
         if self.scheme == "martingale" and not isinstance(equation.dynamics, GaussianDynamics):
             return 'with scheme = "martingale" needs a black-scholes or brownian model (the other schemes take any)'
         if equation.jumps and has_heavy_tail(equation):
@@ -132,24 +128,25 @@ class Regression(Replicated):
             return f'with {option} = "{getattr(self, option)}" does not take {term} (drop that option)'
         return None
 
-    def _unmet_by_options(self) -> str | None:
+    def _unmet_by_options(self, problem: Problem) -> str | None:
         """Why a system of equations cannot be solved with these options, or None if it can."""
         refused = [name for name in _NOT_FOR_SYSTEMS if getattr(self, name) != getattr(Regression, name)]
         refused += [] if self.basis in ("auto", "splines") else ["basis"]
-        return f"with the option {refused[0]} does not take a system of equations (drop it)" if refused else None
+        what = "a system of equations" if problem.equation.system else "cancellation or a knock-in"
+        return f"with the option {refused[0]} does not take {what} (drop it)" if refused else None
 
     @property
     def _for_systems(self) -> Options:
         return Options(self.steps, self.paths, self.training, self.cells, self.estimate_error)
 
     def estimate(self, problem: Problem, goal: Goal, seed: int) -> Estimate:
-        if problem.equation.system:
-            return estimate_system(problem.equation, self._for_systems, goal, seed)
+        if single.needs_system(problem):
+            return estimate_system(single.system_equation(problem), self._for_systems, goal, seed)
         return super().estimate(problem, goal, seed)
 
     def restored_surface(self, problem: Problem, arrays: Mapping[str, Any]) -> Surface | None:
-        if problem.equation.system:
-            return restored_system(problem.equation, self._for_systems, arrays)
+        if single.needs_system(problem):
+            return restored_system(single.system_equation(problem), self._for_systems, arrays)
         return super().restored_surface(problem, arrays)
 
     def fixed(self) -> tuple[str, ...]:

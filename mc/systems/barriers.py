@@ -1,4 +1,4 @@
-"""Knock-outs at any time. Each step weighs a component by the chance that its Brownian bridge touched no barrier."""
+"""Barriers at any time. Each step weighs a component by the chance that its Brownian bridge touched no barrier."""
 
 from __future__ import annotations
 
@@ -6,8 +6,8 @@ import functools
 
 import numpy as np
 
-from fdbsde.formulas import Array
-from fdbsde.problem import Equation, KnockOut, Schedule, entries_read, specialised
+from fdbsde.formulas import ZERO, Array
+from fdbsde.problem import Condition, Equation, KnockOut, Schedule, System, entries_read, features, specialised
 
 from ..engine.bridge import Bridge
 from .models import Models, system_of
@@ -17,10 +17,25 @@ from .points import Points, evaluated
 _FURTHEST = 1e100
 
 
+def knocked_into(system: System, condition: Condition) -> int | None:
+    """The component that a knock-in turns into; None for any other condition."""
+    readings = system.read_by([condition.update])
+    return next((system.sources[k] for k in readings if system.readings[k].feature == features.KNOCK_IN), None)
+
+
+def without_rebate(barrier: KnockOut) -> KnockOut:
+    return KnockOut.where(barrier.distance, ZERO, barrier.dates, barrier.continuous)
+
+
 class Barrier:
-    """The barrier of one `component`. `bridges` has one for each group of modes that its levels tell apart."""
+    """The barrier of one `component`, which a touch ends with a rebate, or turns `into` another.
+
+    `bridges` has one for each group of modes that its levels tell apart.
+    """
 
     def __init__(self, equation: Equation, component: int, knock_out: KnockOut) -> None:
+        self.into = knocked_into(system_of(equation), knock_out)
+        knock_out = knock_out if self.into is None else without_rebate(knock_out)
         self.component, self._knock_out, self._models = component, knock_out, equation.derived(Models)
         self._modes, alone = system_of(equation).modes, self._models.equations[0]
         self.bridges: list[Bridge] = []

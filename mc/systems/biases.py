@@ -9,6 +9,7 @@ from fdbsde.problem import Condition, Equation, KnockOut, Role, Schedule, entrie
 
 from ..engine.simulation import Simulation
 from ..refinement.biases import FIRST_ORDER_FACTOR, HALF_ORDER_FACTOR, time_factor
+from .barriers import knocked_into, without_rebate
 from .features import formulas_of_system, merged, parts_in_state, spread_over
 from .structure import Structure
 
@@ -22,6 +23,16 @@ def _can_stand_alone(term: Condition) -> bool:
     return term.role is not Role.CANCELLATION and "readings" not in term.update.variables
 
 
+def _continuous_terms(structure: Structure) -> list[Condition]:
+    """The terms at any time. A knock-in has the order of a knock-out on the same barrier."""
+    return [
+        without_rebate(each)
+        if isinstance(each, KnockOut) and knocked_into(structure.system, each) is not None
+        else each
+        for each in structure.continuous
+    ]
+
+
 def stand_ins(equation: Equation) -> list[Equation]:
     """An equation for each model, paying all that the system reads of the state; and one for each term at any time."""
     structure = equation.derived(Structure)
@@ -32,7 +43,7 @@ def stand_ins(equation: Equation) -> list[Equation]:
         each.with_own(terminal=paid, driver=flows, schedule=Schedule([], horizon))
         for each in structure.models.equations
     ]
-    for term in (each for each in structure.continuous if _can_stand_alone(each)):
+    for term in filter(_can_stand_alone, _continuous_terms(structure)):
         groups = system.modes.groups(entries_read("modes", [term.update]))
         for place in spread_over(len(groups)):
             in_mode = term.with_formulas(functools.partial(specialised, modes=system.modes.values[:, groups[place][0]]))
@@ -50,7 +61,7 @@ def time_factors(equation: Equation) -> list[float]:
     if structure.drivers.hedged or structure.drivers.linear.is_stiff or structure.outruns_steps or structure.continuous:
         factor = max(factor, FIRST_ORDER_FACTOR)
     american = [each for each in structure.actions if each.condition.continuous]
-    if not all(map(_can_stand_alone, structure.continuous)):
+    if not all(map(_can_stand_alone, _continuous_terms(structure))):
         factor = HALF_ORDER_FACTOR
     # A touch is paid at the end of its step, and without the holder's chance to exercise an instant before.
     for own, condition, *_ in american:

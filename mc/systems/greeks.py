@@ -21,6 +21,7 @@ from ..refinement.biases import FIRST_ORDER_FACTOR
 from .biases import time_factors
 from .levels import Level, extreme_path, half_gaps, middles, weighted_mean
 from .points import OF_START, Draws
+from .single import system_equation
 from .structure import Structure
 from .training import likely_box
 from .valuation import followed
@@ -107,7 +108,7 @@ def delta_of(levels: Sequence[Level]) -> tuple[Array, Array]:
 
 def _repeated(level: Level, problem: Problem) -> Level:
     """A level for another problem, with the same sizes and random numbers."""
-    structure = problem.equation.derived(Structure)
+    structure = system_equation(problem).derived(Structure)
     if len(structure.fixed_times) != len(level.request.structure.fixed_times):
         raise InputError("its bump moves one date past another")
     found = Level(level.request._replace(structure=structure))

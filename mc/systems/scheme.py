@@ -168,13 +168,16 @@ class Scheme:
                 yield barrier, barrier.survival(times, before, after)
 
     def _at_end(self, step: int, points: Points, branches: Points) -> Array:
-        """The values at the end of a step, with the rebate of a touch, which is taken to be paid halfway."""
+        """The values at the end of a step, with what a touch leads to. A rebate is taken to be paid halfway."""
         values = self.through(step + 1, self.stages[step + 1], branches)
         for barrier, survival in self.survivals(step, points, branches):
-            rebate = barrier.rebate(self.times[step] + self.lengths[step] / 2, branches)
-            growth = self.growth(step)[barrier.component, barrier.component]
-            rebate = rebate / np.sqrt(growth[branches.modes(len(growth))])
-            values[barrier.component] = rebate + survival * (values[barrier.component] - rebate)
+            if barrier.into is None:
+                rebate = barrier.rebate(self.times[step] + self.lengths[step] / 2, branches)
+                growth = self.growth(step)[barrier.component, barrier.component]
+                touched = rebate / np.sqrt(growth[branches.modes(len(growth))])
+            else:
+                touched = values[barrier.into]
+            values[barrier.component] = touched + survival * (values[barrier.component] - touched)
         return values
 
     def direction(self, step: int, points: Points) -> Array:

@@ -19,6 +19,7 @@ from ..engine.simulation import Simulation
 from ..engine.tails import OUT_OF_REACH, mean_is_out_of_reach
 from ..refinement.biases import narrow_band
 from ..refinement.loop import SOURCES, Conclusion, refine
+from .barriers import knocked_into
 from .biases import stand_ins
 from .greeks import delta_of, differentiate
 from .levels import Level, Request
@@ -51,7 +52,7 @@ def _moves_paths(switch: Switch, structure: Structure) -> bool:
 def unmet_by_system(equation: Equation) -> str | None:
     """Why a system cannot be solved, as the rest of a sentence that starts with the method's name; or None."""
     if features.PRICE_JUMPS in equation.features:
-        return f"does not take {features.PRICE_JUMPS} in a system of equations"
+        return f"does not take {features.PRICE_JUMPS} with cancellation or a knock-in, or in a system of equations"
     structure = equation.derived(Structure)
     system, models = structure.system, structure.models
     if features.EXOGENOUS_MARGIN in equation.features and structure.switches:
@@ -60,7 +61,7 @@ def unmet_by_system(equation: Equation) -> str | None:
         read, condition = system.read_by(formulas_read_by(action)), action.condition
         if any(system.readings[k].formula.variables != {"y"} for k in read):
             return "takes the hedge of another equation only in a driver, not on a date"
-        if read and condition.feature == features.CONTINUOUS_KNOCK_OUT:
+        if read and condition.feature == features.CONTINUOUS_KNOCK_OUT and knocked_into(system, condition) is None:
             return f"does not take {condition.feature} that reads another equation"
         if read and isinstance(condition, Switch) and _moves_paths(condition, structure):
             advice = "state its payment as an event of its own"

@@ -45,6 +45,8 @@ def _stepped(scheme: Scheme, step: int, points: Points, draws: Draws, normals: A
         errors = np.vstack([times(growth, points, errors[: GAPS.start]), times(np.abs(growth), points, errors[GAPS])])
         for barrier, survival in scheme.survivals(step, points, moved):
             errors[:, barrier.component] *= survival
+            if barrier.into is not None:
+                errors[:, barrier.component] += (1 - survival) * errors[:, barrier.into]
         if structure.drivers.hedged:
             directions, hedges = np.array([normals, scheme.direction(step, points)]), scheme.hedges(step, points)
             t, dt = scheme.inside(step), scheme.lengths[step]
