@@ -7,6 +7,8 @@ part, the error of hedging in discrete time, which is no fault of the fit and of
 Antithetic successors of each state, called branches, separate the three. They come in two independent halves, whose
 product is free of their noise. Each branch draws its own jumps, so the martingale of the jumps is such noise too.
 
+Under a ridge fit the branches are the nodes of a quadrature, which gives the error of z along the ridge itself.
+
 With D the step's discount factor, the defect is D y(t + dt) + f dt - z . dW - y(t), by the rule of `valuation.stepper`.
 """
 
@@ -24,8 +26,10 @@ from fdbsde.formulas import Array
 from fdbsde.kernels import Formula
 from fdbsde.runtime import checkpoint, parallel_map
 
+from ..engine.jumps import StepJumps
 from ..engine.philox import BLOCK, Stream
 from ..engine.states import States, chunk_blocks, dots, drawn
+from ..valuation import ridge
 from ..valuation.arrays import PathPoint, PathStep, point_at
 from ..valuation.fitted import Fitted
 
@@ -33,6 +37,7 @@ from ..valuation.fitted import Fitted
 _KEPT_BLOCKS = 4
 # Added to a divisor that may be 0.
 TINY = 1e-300
+Random = np.random.Generator
 
 
 class Residuals(NamedTuple):
@@ -46,7 +51,7 @@ class Residuals(NamedTuple):
     stopping, continuing : the payoff and the continuation value there, each less the fit's value.
     growth : the step's discount factor times its probability of survival.
     energy : the square of the step's Girsanov drift; infinite where a general model's state is pushed.
-    gains, odds : holding . dW, if a `holding` is given; and the likelihood ratio of the step's jumps.
+    gains, odds : holding . dW, if a `holding` is given; and the likelihood ratio of the step's importance sampling.
     kept : the states of the first paths, at each time.
     """
 
@@ -62,7 +67,7 @@ class Residuals(NamedTuple):
     kept: list[States]
 
     def likelihood_ratios(self) -> Array:
-        """Each path's weight (n,) in a mean, which undoes the importance sampling of jumps."""
+        """Each path's weight (n,) in a mean, which undoes the importance sampling of jumps or of the tails."""
         return self.odds.prod(axis=0)
 
     def discounts(self) -> Array:
@@ -126,6 +131,35 @@ def _mean_defect(step: PathStep, random: np.random.Generator, pairs: int) -> Arr
     return np.reshape(pair_sums, (2, pairs, count)).mean(axis=1) / 2
 
 
+class _Taken(NamedTuple):
+    """One step of the paths: the `point` that their `normals` lead to, and the fields of `Residuals` that show it."""
+
+    point: PathPoint
+    normals: Array
+    means: Array
+    odd: Array
+    odds: Array | float
+
+
+def _with_branches(step: PathStep, normals: Array, jumps: StepJumps | None, random: Random, pairs: int) -> _Taken:
+    means, point = _mean_defect(step, random, pairs), step.take(normals, jumps)
+    return _Taken(point, normals, means, (point.defect - step.take(-normals, jumps).defect) / 2, point.odds)
+
+
+def _along_ridge(step: PathStep, normals: Array, tails: ridge.TailDrifts, random: Random, nodes: int) -> _Taken:
+    """The odd part is the error of z along the ridge, with what a mirror image across the ridge changes."""
+    unit, count = ridge.unit_normal(step.fitted, step.states.step), step.states.count
+    normals, odds = tails.drifted(step.states.step, unit, normals)
+    others = [ridge.across(unit, random.standard_normal(normals.shape)) if len(unit) > 1 else 0.0 for _ in range(2)]
+    halves = [ridge.projected(step, unit, each, random.random(count), nodes) for each in others]
+    means, slopes = np.transpose(halves, (1, 0, 2))
+    odd = slopes.mean(axis=0) * (unit[:, 0] @ normals)
+    point = step.take(normals)
+    if len(unit) > 1:
+        odd += (point.defect - step.branch(normals - 2 * ridge.across(unit, normals))) / 2
+    return _Taken(point, normals, means, odd, odds)
+
+
 def drift_energy(step: PathStep) -> Array:
     """The square of the drift of W that moves the paths as this step does."""
     states = step.states
@@ -150,24 +184,26 @@ def _steps(fitted: Fitted, stream: Stream, blocks: range, pairs: int, holding: F
     d, count = fitted.simulation.d, len(blocks) * BLOCK
     random = np.random.default_rng([stream.seed, stream.purpose, blocks.start])
     point = point_at(fitted, States.at_start(fitted.forward, count))
+    tails, nodes = ridge.TailDrifts(fitted.forward.times, count), ridge.node_counts(fitted, pairs)
     for index in range(len(fitted.forward.times) - 1):
         first_paths = point.states.raw[:, : _KEPT_BLOCKS * BLOCK]
         kept = [States(fitted.forward, index, first_paths.copy())] if blocks.start == 0 else []
         step, normals = PathStep(fitted, point), drawn(stream, blocks.start, index, d, count)
-        means = _mean_defect(step, random, pairs)
-        gains = _gains(holding, point, math.sqrt(step.length) * normals)
-        jumps = step.own_jumps(stream, blocks.start)
-        point = step.take(normals, jumps)
+        if fitted.regressor.ridge is None:
+            taken = _with_branches(step, normals, step.own_jumps(stream, blocks.start), random, pairs)
+        else:
+            taken = _along_ridge(step, normals, tails, random, nodes[index])
+        gains, point = _gains(holding, point, math.sqrt(step.length) * taken.normals), taken.point
         yield Residuals(
-            means=means,
-            odd=(point.defect - step.take(-normals, jumps).defect) / 2,
+            means=taken.means,
+            odd=taken.odd,
             stops=point.stops.astype(float),
             stopping=point.payoff - point.value,
             continuing=point.paid + point.y - point.value,
             growth=step.growth * point.survival / point.odds * np.ones(count),
             energy=drift_energy(step),
             gains=gains,
-            odds=point.odds * np.ones(count),
+            odds=taken.odds * np.ones(count),
             kept=kept,
         )
 
@@ -180,7 +216,7 @@ def _joined(parts: Iterable[Residuals], join: Callable[[Sequence[Array]], Array]
 
 def residuals(fitted: Fitted, stream: Stream, blocks: int, pairs: int, holding: Formula | None = None) -> Residuals:
     """Simulate so many blocks of paths, with so many pairs of branches in each half at each step."""
-    size = min(chunk_blocks(fitted.simulation.d), max(blocks // 2, 1))
+    size = min(chunk_blocks(fitted.simulation.d), max(blocks // 2, 1 if fitted.regressor.ridge is None else 2))
 
     def chunk(first: int) -> Residuals:
         with np.errstate(over="ignore", invalid="ignore"):

@@ -53,5 +53,5 @@ def _resolving_steps(equation: Equation) -> int:
 
 
 def first_level_steps(simulation: Simulation) -> int:
-    """The fewest steps that are stable, and leave the paths of a general model near the true ones."""
-    return simulation.equation.derived(_resolving_steps)
+    """The fewest steps that are stable, leave a general model's paths near the true ones, and serve a long right."""
+    return max(simulation.equation.derived(_resolving_steps), simulation.grids.steps_for_exercise)

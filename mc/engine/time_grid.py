@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fdbsde.errors import InputError
-from fdbsde.formulas import Array, Node, evaluate, growth
+from fdbsde.formulas import Array, Node, evaluate, gradient, growth
 from fdbsde.problem import Equation, GaussianDynamics, HestonDynamics, surveyed_times
 
 from .breaks import JUST_AFTER, may_jump, model_breaks, model_formulas
@@ -32,8 +32,16 @@ _HESTON_NOISE, _MOST_HESTON_STEPS = 8.0, 64
 _HESTON_FIRST_NOISE, _MOST_FIRST_CUT = 0.1, 16
 # On a graded grid, the time left to a date falls as this power of the steps left. Empirical.
 _GRADING = 1.5
+# An American right is long if its rate times its maturity is above the first number; above the second, that counts as
+# the second. Its first step then has at most the third number as its rate times its length.
+_LEAST_DISCOUNT, _MOST_DISCOUNT, _DISCOUNT_A_STEP = 0.5, 16.0, 0.125
 # From a start near a barrier, fixed times grow by this factor, between these two shares of the maturity. Empirical.
 _EARLY_GROWTH, _EARLIEST, _LATEST_EARLY = 4.0, 1e-9, 0.2
+
+
+def _shares_left(shares: Array, decay: float) -> Array:
+    """The shares of an interval that are left, when these shares of the integral of exp(-decay s) over it are."""
+    return np.log1p(shares * math.expm1(decay)) / decay if decay else shares
 
 
 class PathGrids:
@@ -85,6 +93,26 @@ class PathGrids:
         """The steps from which a general model's scheme, and a barrier's bridge, converge steadily."""
         for_bridge = math.ceil(min(self._bridge.resolving_steps, MOST_BRIDGE_STEPS)) if self._bridge else 1
         return max(self._steps_for_model(), for_bridge)
+
+    @functools.cached_property
+    def _decay(self) -> float:
+        """The rate at which the steps of a long American right thin out, or 0.
+
+        Each step loses its length squared, discounted. That sum is least if steps grow at half the rate of discount.
+        """
+        equation, maturity = self.equation, self.equation.maturity
+        if not equation.american:
+            return 0.0
+        start, slope = equation.dynamics.start[:, None], gradient(equation.driver, equation.dimension, "y")
+        t, y = maturity * np.linspace(0.05, 0.95, 10), evaluate(equation.payoff or equation.terminal, t=0.0, x=start)
+        rates = -evaluate(equation.with_own_readings(slope), t=t, x=start, y=y, z=0 * start, grad=0 * start)
+        discount = min(float(np.nan_to_num(rates).min()) * maturity, _MOST_DISCOUNT)
+        return discount / (2 * maturity) if discount > _LEAST_DISCOUNT else 0.0
+
+    @property
+    def steps_for_exercise(self) -> int:
+        """The steps with which a long American right loses only a small share of its value between them."""
+        return math.ceil(-2 * math.expm1(-self._decay * self.equation.maturity) / _DISCOUNT_A_STEP)
 
     def _steps_for_model(self) -> int:
         dynamics = self.equation.dynamics
@@ -143,14 +171,16 @@ class PathGrids:
         """A grid of about so many steps through the dates. If `graded`, steps shrink toward each date and maturity.
 
         With `least` it also passes through the `breaks`, and then has at least so many steps between any two of those.
+        They then also grow with time, if `graded` for a long American right.
         With `from_start`, they shrink toward time 0 too if the driver is `sharp_in_x`, and Heston's first is short.
         """
         if steps < self.periods:
             raise InputError(f"steps = {steps} is too few for the contract's dates; use at least {self.periods}")
-        fixed, counts = self._intervals(steps, least)
+        decay = self._decay if graded and least else 0.0
+        fixed, counts = self._intervals(steps, least, decay)
         power = _GRADING if graded and not self.equation.american else 1.0
         pieces = [
-            end - (end - begin) * np.linspace(1, 0, count + 1)[1:] ** power
+            end - (end - begin) * _shares_left(np.linspace(1, 0, count + 1)[1:] ** power, decay * (end - begin))
             for (begin, end), count in zip(pairwise(fixed), counts, strict=True)
         ]
         if from_start and self.sharp_in_x:
@@ -158,17 +188,19 @@ class PathGrids:
         early = self._heston_early_time(first=pieces[0][0]) if from_start else []
         return np.concatenate([[0.0], early, *pieces])
 
-    def _intervals(self, steps: int, least: int) -> tuple[Array, NDArray[np.int64]]:
+    def _intervals(self, steps: int, least: int, decay: float) -> tuple[Array, NDArray[np.int64]]:
         """The times that a grid passes through, and the number of steps between each two of them."""
         maturity, contract = self.equation.maturity, has_contract(self.equation)
-        if not least or not (contract or len(self.breaks)):
+        if not least or not (contract or len(self.breaks) or decay):
             # Each period gets one step, and the rest are shared in proportion to length.
             return self.dates, 1 + np.diff(np.floor(self.dates / maturity * (steps - self.periods) + 0.5)).astype(int)
         # Each interval gets its share of the steps, rounded up to a multiple of `least`.
         fixed = np.union1d(self.dates, self.breaks)
-        multiples = np.diff(fixed) / maturity * steps / least
-        if contract:
+        clock = -np.expm1(-decay * fixed) if decay else fixed
+        multiples = np.diff(clock) / clock[-1] * steps / least
+        if contract or decay:
             multiples *= 1 - _CLOSEST  # A rounding error must not add a multiple.
+        if contract:
             multiples[0] = max(multiples[0], 2)  # The fit at time 0 is shaped by the next, so no date may be there.
         return fixed, least * np.ceil(multiples).astype(int)
 

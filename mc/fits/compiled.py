@@ -49,8 +49,8 @@ def evaluate_blocks(fit: Fit, forward: ForwardScheme, step: int, raw: Array) -> 
 class Compiled(Regressor):
     """A `Fit` as a regressor. `rank` is the level of its basis, from which its family finds the features again."""
 
-    def __init__(self, fit: Fit, rank: int = 0) -> None:
-        self.fit, self._rank, self.has_gradient = fit, rank, fit.features.address != 0
+    def __init__(self, fit: Fit, rank: int = 0, ridge: Array | None = None) -> None:
+        self.fit, self._rank, self.ridge, self.has_gradient = fit, rank, ridge, fit.features.address != 0
 
     def __call__(self, states: States) -> FitValues:
         d = len(states.raw)

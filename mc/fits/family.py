@@ -14,11 +14,13 @@ from fdbsde.formulas import Array
 from fdbsde.problem import Equation
 
 from ..engine.devices import Processor
+from ..engine.events import has_contract
 from ..engine.first_level import first_level_steps
 from ..engine.paths import ForwardScheme
 from ..engine.philox import Stream
 from ..engine.simulation import Simulation
 from ..valuation.fitted import Fitted, Regressor
+from ..valuation.samplers import Sampler
 
 # Empirical: the fewest steps of a `NumpyFamily`.
 _FIRST_STEPS = 16
@@ -55,7 +57,10 @@ class Family:
     takes_options : the options among scheme, degree and cells that it has.
     sized_by : the option that keeps its basis from growing, if that is given.
     in_kernels : whether kernels train and evaluate it, and so whether it runs on a GPU.
-    takes_contracts : whether it takes events, a barrier and jumps.
+    takes_contracts, takes_jumps : whether it takes events and a barrier; and whether it takes jumps of the price.
+    sampler : how its fresh paths are valued, unless the level chooses.
+    is_quadrature : whether it is made by quadrature. Its bias and its fresh paths' noise then fall with its steps.
+    least_levels : how many levels an error needs, where levels are compared.
     budget_factor : its budget as a multiple of the default, where neither a tolerance nor a budget is given.
     always_improves : whether a further level gains even if the last has not.
     """
@@ -65,6 +70,10 @@ class Family:
     sized_by: ClassVar[str] = ""
     in_kernels: ClassVar[bool] = False
     takes_contracts: ClassVar[bool] = True
+    takes_jumps: ClassVar[bool] = True
+    sampler: ClassVar[Sampler | None] = None
+    is_quadrature: ClassVar[bool] = False
+    least_levels: ClassVar[int] = 2
     budget_factor: ClassVar[float] = 1.0
     always_improves: ClassVar[bool] = False
 
@@ -80,6 +89,11 @@ class Family:
     def is_exact_for(cls, equation: Equation) -> bool:
         """Whether it has the solution's form, so that no cheaper family need be tried first."""
         return False
+
+    @classmethod
+    def takes(cls, equation: Equation) -> bool:
+        """Whether it takes the events, the barrier and the jumps of an equation."""
+        return (cls.takes_contracts or not has_contract(equation)) and (cls.takes_jumps or not equation.jumps)
 
     def design(self, level: int, paths: int | None) -> Design:
         """`paths` is each replication's share of the fresh paths, if that is given."""

@@ -23,13 +23,15 @@ from ..audit.verdict import Audit, Effort, audit
 from ..engine.blas import one_thread
 from ..engine.devices import CPU
 from ..engine.philox import BLOCK, Stream, purpose
-from ..engine.sampling import FRESH, SHARE
+from ..engine.sampling import FRESH, SHARE, blocks_for
 from ..engine.simulation import Simulation
 from ..engine.states import States
 from ..fits.family import Family
 from ..valuation import samplers
+from ..valuation.defects import path_values
 from ..valuation.fitted import Fitted
-from ..valuation.samplers import DriftedPaths, Sampler, WeightedPaths
+from ..valuation.ridge import node_counts
+from ..valuation.samplers import DriftedPaths, RidgePaths, Sampler, WeightedPaths
 from ..valuation.stepper import MOST_VARIANCE
 from .confidence import half_width, half_width_from_variance, james_stein_share, rounding_allowance
 from .level_fits import Request, level_fits
@@ -48,6 +50,10 @@ _SHARE_BLOCKS, _FRESH_PER_SHARE_BLOCK = 16, 4
 # Empirical: the pairs of branches that a contract's paths may take, the blocks on which that is tried, and the work of
 # sampling that is too little to be worth the trial.
 _BRANCH_PAIRS, _TRIAL_BLOCKS, _LITTLE_WORK = 8, 4, 1e8
+# The blocks in a replication under a ridge fit. Beyond so many dimensions one is enough to hide Python's own time.
+_RIDGE_BLOCKS, _FEW_DIMENSIONS = 2, 8
+# The most blocks of plain paths that show the driver's part of its value.
+_MOST_PART_BLOCKS = 128
 # The square of a larger value would overflow.
 _LARGEST_VALUE = 1e150
 
@@ -97,7 +103,8 @@ class SampledLevel:
         self.design, self._label = request.design(self.family), f"{self.family.name}, level {request.level}"
         self.fits = level_fits(request, self.design, self._label, pooled)
         weighted = self.family.in_kernels and not self.simulation.events and not (coarser and coarser.sampler.drifted)
-        self.sampler: Sampler = sampler or (WeightedPaths() if weighted else DriftedPaths(request.method.branch_pairs))
+        usual = WeightedPaths() if weighted else DriftedPaths(request.method.branch_pairs)
+        self.sampler: Sampler = sampler or self.family.sampler or usual
         self.replicas: list[Replica] = []
         self.audit, self.effort, self.audit_work = Audit(), Effort(0, 0), 0.0
         self._hedged: Fitted | None = None
@@ -115,6 +122,8 @@ class SampledLevel:
             return self.request.blocks
         if not self.fits.shared:
             wanted = max(int(self.design.work / (BLOCK * self.path_work)), 8)
+        elif isinstance(self.sampler, RidgePaths):
+            wanted = _RIDGE_BLOCKS if self.simulation.d <= _FEW_DIMENSIONS else 1
         elif isinstance(self.sampler, DriftedPaths):
             wanted = max(self.sampler.chunk(self.simulation.d), 2)
         else:
@@ -207,10 +216,12 @@ class SampledLevel:
                 "the paths or their values are not finite; the driver may be too steep, the solution may blow up, "
                 f"or a function given as the basis may not be finite: {advice}"
             )
-        variance = max(means[samplers.SQUARE] - means[samplers.MEAN] ** 2, 0)
+        variance = max(means[samplers.SQUARE] - means[samplers.MEAN] ** 2, 0) * self.blocks / max(self.blocks - 1, 1)
+        if isinstance(self.sampler, RidgePaths):  # Its blocks are too few to show their variance.
+            variance = max(means[samplers.PATH_SQUARE] - means[samplers.MEAN] ** 2, 0) / (BLOCK - 1)
         return Replica(
             value=value,
-            block_variance=variance * self.blocks / max(self.blocks - 1, 1),
+            block_variance=variance,
             driver_part=means[samplers.DRIVEN],
             z=sums.z + means[samplers.WITH_NORMALS : -1] / math.sqrt(dt),
             z_variance=max(means[samplers.Z_SQUARE], means[samplers.PATH_SQUARE]) / dt,
@@ -242,6 +253,16 @@ class SampledLevel:
         """The mean of the replications, with the audit's correction for the driver, but not for the stopping rule."""
         return float(np.mean([replica.value for replica in self.replicas])) + self.audit.correction
 
+    def driver_parts(self, work: float) -> Array:
+        """Independent samples of what the driver adds to the value. Under a ridge fit they take about this `work`."""
+        fitted = self.fits.first() if isinstance(self.sampler, RidgePaths) else None
+        if fitted is None or fitted.driver is None:
+            return np.array([replica.driver_part for replica in self.replicas])
+        stream = Stream(self.request.seed, purpose(SHARE, self.request.level, 2))
+        blocks = range(min(blocks_for(work / (2 * self.design.last * self.design.step_work)), _MOST_PART_BLOCKS))
+        with np.errstate(over="ignore", invalid="ignore"):
+            return path_values(fitted, stream, blocks) - path_values(fitted.without_driver(), stream, blocks)
+
     @property
     def _block_variance(self) -> float:
         return float(np.mean([replica.block_variance for replica in self.replicas]))
@@ -255,6 +276,8 @@ class SampledLevel:
     def noise(self) -> float:
         """The 95% sampling error, with rounding. With one fit, it is that of the blocks of fresh paths."""
         rounding, blocks = rounding_allowance(self.value), self.blocks * len(self.replicas)
+        if isinstance(self.sampler, RidgePaths):
+            return rounding + half_width_from_variance(self._block_variance * BLOCK, self.paths)
         if len(self.replicas) == 1 or (self.fits.shared and self.request.method.sequence != "sobol"):
             return rounding + half_width_from_variance(self._block_variance, blocks)
         return rounding + half_width(np.array([replica.value for replica in self.replicas]))
@@ -262,6 +285,13 @@ class SampledLevel:
     @property
     def paths(self) -> int:
         return self.blocks * BLOCK * len(self.replicas)
+
+    @property
+    def draws(self) -> int:
+        """How many states the fresh paths try on a date. Under a ridge fit, each node of a quadrature is one."""
+        if not isinstance(self.sampler, RidgePaths):
+            return self.paths
+        return self.paths * int(node_counts(self.fits.first(), self.sampler.pairs)[-1])
 
     @property
     def sampled_z(self) -> Array:

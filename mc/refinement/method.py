@@ -18,7 +18,7 @@ import numpy as np
 from fdbsde.errors import InputError, require_choice
 from fdbsde.formulas import Array
 from fdbsde.problem import Problem, features
-from fdbsde.solving import Declaration, Defaults, Estimate, Goal, Surface, fully
+from fdbsde.solving import Declaration, Defaults, Estimate, Goal, Status, Surface, fully
 
 from ..engine.blas import one_thread
 from ..engine.options import Sampled
@@ -42,6 +42,9 @@ from .planning import LEAST_REPLICATIONS
 from .selection import FamilySelection
 
 _DEFAULT_PATHS = 2**17
+# The share of a solve's work that the driver's part may add, where that needs paths of its own.
+_DRIVER_PART_SHARE = 0.1
+_UNSETTLED = "the values of the last two levels are too far apart to show the bias of the steps"
 
 
 class FinishedSolve(NamedTuple):
@@ -146,25 +149,29 @@ class Replicated(Sampled):
         outcome = Conclusion({SAMPLING: math.nan})
         if self.estimate_error:  # The error of rare events takes a pilot run of its own.
             outcome = Conclusion({SAMPLING: level.noise, RARE_EVENTS: unseen_error(simulation.equation, level.paths)})
-        plan = Plan(level, coarse=None, bias_per_gap=1.0, work=level.work(count), value_error=outcome.error)
+        plan = Plan(level, None, level.value, bias_per_gap=1.0, work=level.work(count), value_error=outcome.error)
         return FinishedSolve(plan, self.biases(simulation), outcome, notes=(), diagnostics={})
 
     def _refined(self, request: Request, goal: Goal) -> FinishedSolve:
         """Refine levels and families until the goal is met or the budget is spent."""
         selection = FamilySelection(request, goal)
         outcome = refine(selection, goal)
-        level = selection.best.fine
-        require_no_divergence(request.problem, level.value, selection.best.error)
+        best, level = selection.best, selection.best.fine
+        require_no_divergence(request.problem, level.value, best.error)
         unbounded = set(self.fixed()) if level.audit.trusted else {*self.fixed(), "basis"}
         notes = self._notes(selection)
+        if not best.has_settled:
+            outcome = Conclusion(outcome.parts, Status.UNMEASURED, f"{_UNSETTLED}; give more steps, or use method fd")
+            unbounded.add("time")
         if band := narrow_band(level.simulation, len(level.design.times) - 1):
             outcome = band.allowed_for(outcome, goal)
             unbounded.add("time")
             notes += (band.note,)
         omits = tuple(source for source in self.biases(level.simulation) if source in unbounded)
         work = sum(each.spent for each in selection.tried)
-        plan = Plan(level, selection.best.coarse, selection.best.bias_per_gap, work, outcome.error)
-        return FinishedSolve(plan, omits, outcome, notes, selection.diagnostics(), bias=outcome.error - level.noise)
+        plan = Plan(level, best.coarse, best.value, best.bias_per_gap, work, outcome.error)
+        bias = math.hypot(best.extrapolation.remainder, best.value - level.value, level.audit.error)
+        return FinishedSolve(plan, omits, outcome, notes, selection.diagnostics(), bias=bias)
 
     def _notes(self, selection: FamilySelection) -> tuple[str, ...]:
         level, notes = selection.best.fine, []
@@ -196,7 +203,7 @@ def _estimate_of(solved: FinishedSolve, solver: Solver) -> Estimate:
     """Assemble the estimate, by applying any exercise or payment at t = 0 to the continuation value `plan.waiting`."""
     plan, level, simulation = solved.plan, solved.plan.fine, solved.plan.simulation
     delta, delta_error = simulation.delta_at_start(plan.waiting, plan.value_error, *delta_of(plan))
-    driver_parts = np.array([replica.driver_part for replica in level.replicas]) + level.audit.correction
+    driver_parts = level.driver_parts(_DRIVER_PART_SHARE * plan.work) + level.audit.correction
     return Estimate(
         value=simulation.at_start(plan.waiting).value,
         **solved.outcome.fields(),
@@ -211,7 +218,7 @@ def _estimate_of(solved: FinishedSolve, solver: Solver) -> Estimate:
             "fit": level.family.name,
             **level.design.sizes,
             "paths": level.paths,
-            "replications": level.fits.count if level.fits.shared else len(driver_parts),
+            "replications": level.fits.count if level.fits.shared else len(level.replicas),
             "driver_part": float(driver_parts.mean()),
             "driver_part_error": half_width(driver_parts) + solved.bias if len(driver_parts) > 1 else math.nan,
             **solved.diagnostics,

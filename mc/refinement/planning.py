@@ -1,17 +1,19 @@
 """Refining one family of fits toward a goal. Each level has twice the steps of the last, and a better fit.
 
-The error of a level is
+The value is an `Extrapolation` of the last levels, and its error is
 
-    noise + sqrt(level bias^2 + coarse noise^2 + (audit's error - dual gap / 2)^2) + dual gap / 2.
+    sqrt(noise^2 + remainder^2 + (audit's error - dual gap / 2)^2) + dual gap / 2 + the allowance for rare events.
 
-A noise is a 95% sampling error. The level bias is `bias_per_gap` times the distance from the coarse level before, and
-the coarse noise is scaled likewise. The audit measures the fit's bias, and its dual gap bounds the loss of the stopping
-rule. Whichever part is too large gets more work. The constants here are empirical, and only order that work.
+The noise is its 95% sampling error, and the remainder the bias of the steps that it may leave. The audit measures the
+fit's bias, and its dual gap bounds the loss of the stopping rule. Whichever part is too large gets more work. The
+constants here are empirical, and only order that work.
 """
 
 from __future__ import annotations
 
 import math
+
+import numpy as np
 
 from fdbsde.solving import Goal
 
@@ -20,9 +22,11 @@ from ..engine.simulation import Simulation
 from ..engine.taming import payments
 from ..engine.unseen import unseen_error
 from ..fits.family import Family
-from .biases import has_half_order, observed_factor, time_factor
+from ..valuation.samplers import RidgePaths
+from .biases import has_half_order, time_factor
 from .confidence import grown
 from .error_parts import EXERCISE_POLICY, FIT, RARE_EVENTS, SAMPLING, TIME_STEPS, in_quadrature
+from .extrapolation import MOST_LEVELS, ONE_LEVEL, LevelValue, extrapolation
 from .level_fits import Request
 from .levels import SampledLevel
 from .loop import DEFAULTS, NO_VALUE_YET, Assessment, Impasse, Task
@@ -40,13 +44,19 @@ _SETTLED_LEVELS = 3
 
 # Shares of the error aimed at.
 _NEGLIGIBLE = 0.15  # Less is not worth measuring more closely.
-_FIT_BIAS_SHARE = 0.5  # A fit with more bias calls for a new level.
+_BIAS_SHARE = 0.65  # A larger bias of the fit, or of the steps in what the fit leaves, calls for a new level.
 _AUDIT_FIRST_SHARE = 0.7  # An audit with more error comes before any sampling.
-_LEAST_LEFT = 0.4  # This much is always left to the level bias and the noise.
-# Shares of what is left: the level bias that calls for a new level, and the noise to aim at with one level and two.
-_LEVEL_BIAS_SHARE, _NOISE_SHARE_ALONE, _NOISE_SHARE_OF_EACH = 0.55, 0.95, 0.4
-# A level bias stands out if it is this many times its noise, and an audit's error is beyond sampling if this many.
-_LEVEL_BIAS_OVER_NOISE, _AUDIT_OVER_NOISE = 1.4, 4
+_LEAST_LEFT = 0.5  # This much is always left to the parts that are worked on later.
+_NOISE_SHARE = 0.95  # Of what is left to the noise, so that one more task is likely to be enough.
+_BRANCHING_SHARE = 0.5  # The noise for which the branches of a contract's paths are chosen.
+# An audit's error is beyond sampling if it is this many times the noise.
+_AUDIT_OVER_NOISE = 4
+# A better fit is made in place of more paths, if those would cost so many times as much.
+_REFIT = 2.0
+# Levels have not settled while they differ by this share of the value. With so many, no more are made for that reason.
+_UNSETTLED_SHARE, _MOST_UNSETTLED = 0.2, 6
+# The scale of a value is at least this share of the deviation of its payments.
+_LEAST_SPREAD = 0.1
 # The audit's noise matters beyond these shares of its own error and of the whole.
 _NOISY_AUDIT, _NOISY_IN_WHOLE = 0.3, 0.25
 # The shares of their noise that one more task removes from the sampling and from the audit.
@@ -65,8 +75,16 @@ _NEARLY_EXACT = 2e-3
 _UNHEDGED, _NOTABLE_NOISE = 0.5, 0.01
 
 
+def _left_of(whole: float, part: float, least: float) -> float:
+    """What an error leaves to its other parts in quadrature, but no less than `least`."""
+    return max(math.sqrt((whole - part) * (whole + part)) if whole > part else 0.0, least)
+
+
 class FamilyRefinement:
-    """The levels of one family. After each `next.run()`, `review` finds the error and plans the next task."""
+    """The levels of one family. After each `next.run()`, `review` finds the error and plans the next task.
+
+    `bias_per_gap` is the greatest bias of the last level, as a multiple of its distance from the one before.
+    """
 
     def __init__(self, request: Request, family: Family, goal: Goal) -> None:
         self.request, self.family, self.goal = request, family, goal
@@ -76,15 +94,14 @@ class FamilyRefinement:
         self._refines_steps, self._refines_fit = "time" in refined, "basis" in refined
         self._audited = "basis" in method.biases(simulation)
         # A dual gap is a bound, but the audit of a driver is an estimate, which a second level helps to check.
-        self._needs_two_levels = self._refines_steps or (self._refines_fit and not simulation.linear)
-        self._least_bias_per_gap = max(method.bias_per_gap, time_factor(simulation) if self._refines_steps else 1.0)
-        self.bias_per_gap = self._least_bias_per_gap
-        # The steps of a general model or of a contract may have an order that its formulas do not show.
-        self._observes_order = self._refines_steps and (not simulation.gaussian or simulation.events is not None)
+        self._least_levels = 1 + (self._refines_fit and not simulation.linear)
+        if self._refines_steps:
+            self._least_levels = family.least_levels
+        self.bias_per_gap = max(method.bias_per_gap, time_factor(simulation) if self._refines_steps else 1.0)
         self._half_order = self._refines_steps and has_half_order(simulation)
         self._replications = max(method.replications or 0, LEAST_REPLICATIONS)
-        self.assessment = NO_VALUE_YET
-        self._level_bias = self._fine_noise = self._coarse_noise = self._added_by_audit = math.inf
+        self.assessment, self.extrapolation = NO_VALUE_YET, ONE_LEVEL
+        self._noise = self._unseen = math.inf
         self.next: Task | Impasse = self._new_level("the first level")
 
     @property
@@ -98,7 +115,15 @@ class FamilyRefinement:
     @property
     def has_error(self) -> bool:
         """Whether there are levels enough to know the error."""
-        return self._level_bias < math.inf
+        return len(self.levels) >= self._least_levels and (self.has_settled or len(self.levels) >= _MOST_UNSETTLED)
+
+    @property
+    def has_settled(self) -> bool:
+        """Whether the last two levels are near enough for their distance to show the bias of the steps."""
+        if not self._refines_steps or (coarse := self.coarse) is None:
+            return True
+        change = abs(self.fine.value - coarse.value) - math.hypot(self.fine.noise, coarse.noise)
+        return change <= _UNSETTLED_SHARE * max(abs(self.fine.value), self._payoff_deviation)
 
     @property
     def target(self) -> float:
@@ -115,7 +140,16 @@ class FamilyRefinement:
     @property
     def coarse(self) -> SampledLevel | None:
         """The level before the last, if their distance is a part of the error."""
-        return self.levels[-2] if self._needs_two_levels and len(self.levels) > 1 else None
+        return self.levels[-2] if min(self._least_levels, len(self.levels)) > 1 else None
+
+    @property
+    def _values(self) -> list[LevelValue]:
+        return [LevelValue(each.value, each.noise, each.audit.error) for each in self.levels[-MOST_LEVELS:]]
+
+    @property
+    def value(self) -> float:
+        """The extrapolated value of the fit's own stopping rule."""
+        return self.extrapolation.value(self._values)
 
     def review(self, budget: float) -> None:
         """Find the error and, unless it meets the goal, the next task within this family's `budget`."""
@@ -126,83 +160,90 @@ class FamilyRefinement:
 
     def _assess(self) -> None:
         """Set the terms of the error at the top of this file, and the `assessment` that they add up to."""
-        fine, coarse, audit = self.fine, self.coarse, self.fine.audit
-        if self._observes_order and len(last := self.levels[-3:]) == 3:
-            observed = observed_factor([each.value for each in last], [each.noise for each in last])
-            self.bias_per_gap = max(self._least_bias_per_gap, observed)
-        unseen = unseen_error(fine.simulation.equation, fine.paths)
-        self._fine_noise = fine.noise + unseen
-        self._coarse_noise = self.bias_per_gap * coarse.noise if coarse else 0.0
-        if coarse:
-            self._level_bias = self.bias_per_gap * abs(fine.value - coarse.value)
-        else:
-            self._level_bias = math.inf if self._needs_two_levels else 0.0
-        # The levels and the audit of the driver both see the fit's bias. The dual gap is a bound, and counts in full.
-        by_policy = min(audit.dual_gap / 2, audit.error)
-        by_levels, by_coarse, by_audit = in_quadrature(self._level_bias, self._coarse_noise, audit.error - by_policy)
-        parts = {SAMPLING: fine.noise + by_coarse, RARE_EVENTS: unseen, FIT: by_audit, EXERCISE_POLICY: by_policy}
+        fine, audit, values = self.fine, self.fine.audit, self._values
+        if self.coarse:
+            self.extrapolation = extrapolation(values, self.bias_per_gap, of_steps=self._refines_steps)
+        self._noise = self.extrapolation.noise(values)
+        self._unseen = unseen_error(fine.simulation.equation, fine.draws)
+        remainder = self.extrapolation.remainder if self.has_error else math.inf
+        by_noise, by_levels, by_audit = in_quadrature(self._noise, remainder, audit.error - self._by_policy)
+        parts = {SAMPLING: by_noise, RARE_EVENTS: self._unseen, FIT: by_audit, EXERCISE_POLICY: self._by_policy}
         parts |= {TIME_STEPS: by_levels} if self._refines_steps else {FIT: by_audit + by_levels}
-        without_audit = self._fine_noise + math.hypot(self._level_bias, self._coarse_noise)
-        self._added_by_audit = sum(parts.values()) - without_audit if self.has_error else audit.error
-        # A value near 0 is judged against the spread of its paths.
+        # A value near 0 is judged against the spread of what its paths pay.
         spread = min(fine.path_deviation, self._payoff_deviation) if audit.trusted else 0.0
+        spread = max(spread, _LEAST_SPREAD * self._payoff_deviation)
         self.assessment = Assessment(parts, max(abs(fine.value), spread), audit.trusted)
+
+    @property
+    def _by_policy(self) -> float:
+        return min(self.fine.audit.dual_gap / 2, self.fine.audit.error)
 
     def _least_work(self) -> float:
         """The least work that the target takes, judged by the noise of the fresh paths and by the order of the steps.
 
-        Finer steps are taken to pay for themselves by a better hedge, except at order 1/2, where it gains too little.
+        It is 0 while a better fit may still change those rates.
         """
-        fine, settled = self.fine, not self._needs_two_levels or len(self.levels) >= _SETTLED_LEVELS
-        if not (self.has_error and fine.audit.trusted and settled):
+        fine, method = self.fine, self.request.method
+        if (len(self.levels) < _SETTLED_LEVELS and self._least_levels > 1) or method.sequence == "sobol":
             return 0.0
-        noise_over_target = fine.noise * (1 + self.bias_per_gap * self._needs_two_levels) / self.target
-        # Noise falls as the root of the paths. Cutting a bias k times takes k^2 times the steps at order 1/2, and
-        # sqrt(k) times at order 2.
+        # Noise that is k times too large takes k^2 times the paths, unless it is that of a fit which has none of its
+        # own. A bias takes k^2 times the steps at order 1/2, and sqrt(k) times at order 2.
+        noise_over_target = self._noise / self.target
         sampling = fine.sampling_work(len(fine.replicas)) * noise_over_target * noise_over_target
-        bias_over_target = max(self._least_level_bias / self.target, 1.0)
-        if self._half_order:
+        sampling = 0.0 if self.family.is_quadrature else sampling
+        bias_over_target = max(self._least_remainder / self.target, 1.0)
+        if self._half_order and len(self.extrapolation.weights) < 3:
             return max(sampling * bias_over_target, fine.design.work * bias_over_target * bias_over_target)
         return max(sampling, fine.design.work * math.sqrt(bias_over_target))
 
     @property
-    def _least_level_bias(self) -> float:
-        """The smallest that the level bias can be, given the noise of its two levels."""
-        return self._level_bias - math.hypot(self.bias_per_gap * self._fine_noise, self._coarse_noise)
+    def _least_remainder(self) -> float:
+        """The smallest that the bias of the levels can be, given their noise."""
+        return self.extrapolation.remainder - self.extrapolation.remainder_noise
 
     def _plan(self, unspent: float) -> Task | Impasse:
-        """Choose between a new level, a larger audit and more paths. Bias comes first: a new level samples afresh."""
-        audit, noise = self.fine.audit, self._fine_noise + self._coarse_noise
+        """Work on the largest part of the error, by a new level, a larger audit or more paths.
+
+        Bias comes first, since a new level samples afresh.
+        """
+        if not self.has_error:
+            return self._new_level("the bias of the steps and the basis")
+        audit, noise, remainder = self.fine.audit, self._noise + self._unseen, self.extrapolation.remainder
         # No part of the error is worth bringing far below the noise that the budget will leave.
         sampled = self.fine.sampling_work(len(self.fine.replicas))
-        aim = max(self.target, noise * math.sqrt(sampled / (sampled + max(unspent, 0))))
-        left = max(aim - self._added_by_audit, _LEAST_LEFT * aim)
-        more_audit, more_paths = self._more_audit(), self._more_paths(left)
+        lasting = 0.0 if self.family.is_quadrature else noise * math.sqrt(sampled / (sampled + max(unspent, 0)))
+        aim = max(self.target, lasting)
+        left = _left_of(aim - self._by_policy, audit.error - self._by_policy, least=_LEAST_LEFT * aim)
+        allowed_noise = _NOISE_SHARE * _left_of(left, remainder, least=_LEAST_LEFT * left)
+        more_audit, more_paths = self._more_audit(), self._more_paths(allowed_noise)
 
         audit_is_noisy = self._audit_noise > max(_NEGLIGIBLE * aim, _NOISY_AUDIT * audit.error)
-        fit_is_biased = self._refines_fit and (self.bias > _FIT_BIAS_SHARE * aim or not audit.trusted)
-        larger_noise = max(self.bias_per_gap * self._fine_noise, self._coarse_noise)
-        levels_differ = self._level_bias > max(_LEVEL_BIAS_SHARE * left, _LEVEL_BIAS_OVER_NOISE * larger_noise)
+        fit_is_biased = self._refines_fit and (self.bias > _BIAS_SHARE * aim or not audit.trusted)
+        levels_differ = remainder > _BIAS_SHARE * left and self._least_remainder > 0
         if levels_differ or fit_is_biased:
             level = self._new_level("the bias of the steps and the basis" if levels_differ else "the bias of the fit")
             audit_would_do = self._audited and self._audit_noise / 2 > self.error - self.target
             if audit_would_do and more_audit.work < level.work / _CHEAP:
                 return more_audit
-            may_be_noise = self.has_error and not fit_is_biased and self._least_level_bias < _LEVEL_BIAS_SHARE * left
+            may_be_noise = not fit_is_biased and self._least_remainder < _BIAS_SHARE * left
             if may_be_noise and more_paths.work < level.work / _CHEAP:
                 return more_paths
             audit_would_help = audit_is_noisy and self._audit_noise >= _NOISY_IN_WHOLE * self.error
-            if level.work <= unspent or not self.has_error or not audit_would_help:
+            if level.work <= unspent or not audit_would_help:
                 return level
         if audit_is_noisy:
             # The audit and the sampling take turns, by which removes more of the error for its work.
-            by_paths = _SAMPLING_GAIN * max(self._fine_noise, self._coarse_noise) / more_paths.work
+            by_paths = _SAMPLING_GAIN * noise / more_paths.work
             by_audit = _AUDIT_GAIN * self._audit_noise / more_audit.work
             bias_is_large = levels_differ or fit_is_biased or audit.error > _AUDIT_FIRST_SHARE * aim
             if (bias_is_large or by_audit > by_paths) and (more_audit.work <= unspent or noise < self._audit_noise):
                 return more_audit
         elif audit.error > max(aim, _AUDIT_OVER_NOISE * noise):
             return Impasse("the bias of the basis as given is too large; leave its size to the method")
+        if self.family.is_quadrature and self._noise > self._unseen:
+            level = self._new_level("the sampling error")
+            if sampled * (self._noise / allowed_noise) ** 2 > _REFIT * level.work:
+                return level
         return more_paths
 
     def _new_level(self, cause: str) -> Task:
@@ -216,7 +257,7 @@ class FamilyRefinement:
                 self._audit(level, effort)
             if level.simulation.events:
                 scale = self.assessment.scale if self.levels else self._payoff_deviation
-                level.choose_branches(noise=_NOISE_SHARE_OF_EACH * self.goal.target(scale))
+                level.choose_branches(noise=_BRANCHING_SHARE * self.goal.target(scale))
             level.extend(self._first_replications(level))  # Drifted paths and branches change the size.
             self.levels.append(level)
 
@@ -227,12 +268,16 @@ class FamilyRefinement:
         """How many replications a level starts with."""
         if not level.fits.shared:
             return self._replications
+        if isinstance(level.sampler, RidgePaths):
+            return 2
         # Sobol blocks are not independent, so only replications show their variance.
         least = self._replications if self.request.method.sequence == "sobol" else max(_LEAST_BLOCKS // level.blocks, 2)
         return max(least, int(level.work(0) / _CHEAP / level.sampling_work(1)))
 
     def _first_effort(self, level: SampledLevel) -> Effort:
         """The size of a level's first audit: a small part of its work, with the branches that the last level needed."""
+        if isinstance(level.sampler, RidgePaths):
+            return Effort(1, level.sampler.pairs)
         first_pairs = 2 if level.simulation.equation.payoff is None else 8
         pairs = self.fine.effort.pairs if self.levels else first_pairs
         work = level.design.work * (1 if level.family.in_kernels else _AUDIT_SHARE)
@@ -251,14 +296,18 @@ class FamilyRefinement:
         effort = Effort(blocks, 2 * pairs) if by_branches else Effort(3 * blocks, pairs)
         return Task("the audit of the fit", level.work_of_audit(effort), lambda: self._audit(level, effort))
 
-    def _more_paths(self, left: float) -> Task:
-        """A task that adds replications to the noisier level, toward an error of `left`."""
-        level, level_noise, allowed_noise = self.fine, self._fine_noise, _NOISE_SHARE_ALONE * left
-        if self.coarse:
-            allowed_noise = max(_NOISE_SHARE_OF_EACH * (left - self._level_bias / 2), self._level_bias / 2)
-            if self._coarse_noise > self._fine_noise:
-                level, level_noise = self.coarse, self._coarse_noise
-        count = grown(len(level.replicas), level_noise / allowed_noise)
+    def _more_paths(self, allowed_noise: float) -> Task:
+        """A task that adds replications toward this noise, where they remove most variance for their work."""
+        noises = np.abs(self.extrapolation.weighted([each.noise for each in self.levels]))
+        levels = self.levels[-len(noises) :]
+        noises[-1] += self._unseen
+        works = np.array([each.sampling_work(len(each.replicas)) for each in levels])
+        # The cheapest way to the allowed noise has each level's variance in proportion to its noise sqrt(work).
+        costs = noises * np.sqrt(works)
+        place = int(np.argmax(noises / np.sqrt(works)))
+        own_allowed = allowed_noise * math.sqrt(costs[place] / costs.sum()) if costs.any() else allowed_noise
+        level = levels[place]
+        count = grown(len(level.replicas), noises[place] / own_allowed)
         work = level.work(count) - level.work(len(level.replicas))
         return Task("the sampling error", work, lambda: level.extend(count))
 
@@ -290,6 +339,8 @@ class FamilyRefinement:
     def biased(self) -> bool:
         """Whether the fit's bias matters, and another family could have less."""
         audit = self.fine.audit
+        if self.family.is_quadrature:  # Its bias falls with its steps, unless the solution varies across its ridge.
+            return self.bias > self._notable_error and audit.unexplained > _LACKS_FEATURE
         return self.bias > self._notable_error and (
             audit.unexplained > _NEARLY_EXACT or audit.dual_gap > audit.error / 2
         )
@@ -304,6 +355,8 @@ class FamilyRefinement:
     def stalled(self) -> bool:
         """Whether the fit's bias or its poor hedge matters, and more levels of its family are unlikely to help."""
         audit, deviation = self.fine.audit, self._payoff_deviation
+        if self.family.is_quadrature:
+            return len(self.levels) > _SETTLED_LEVELS and (self.biased or not audit.trusted)
         unhedged = self.fine.path_deviation > _UNHEDGED * deviation > 0 and not self._sees_the_whole_state
         if not audit.trusted or (
             unhedged and self.lasting_noise > min(self._notable_error, _NOTABLE_NOISE * deviation)

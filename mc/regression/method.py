@@ -17,6 +17,7 @@ from ..engine.simulation import Simulation
 from ..engine.tails import has_heavy_tail
 from ..fits.family import Family
 from ..fits.network.family import Learned
+from ..fits.ridge.family import Ridge
 from ..fits.splines.family import GivenFunctions, Local, Polynomial, Sorted, Splines
 from ..fits.splines.training import SCHEMES
 from ..fits.structured.family import Structured
@@ -25,10 +26,12 @@ from ..systems import single
 from ..systems.solver import Options, estimate_system, restored_system, unmet_by_system
 
 # The families that basis = "auto" tries, the cheapest first; and all that have a name.
-_AUTO: tuple[type[Family], ...] = (Splines, Structured, Learned)
-_BASES = {family.name: family for family in (Splines, Local, Structured, Learned, Polynomial, Sorted)}
+_AUTO: tuple[type[Family], ...] = (Ridge, Splines, Structured, Learned)
+_BASES = {family.name: family for family in (Ridge, Splines, Local, Structured, Learned, Polynomial, Sorted)}
 CONTRACT_TERMS = (features.PAYMENTS, features.STATE_EVENTS, features.DATED_KNOCK_OUT, features.CONTINUOUS_KNOCK_OUT)
 _OF_SYSTEMS = (features.MODES, features.MODES_IN_MODEL, features.DATED_CHOICES, features.FURTHER_EQUATIONS)
+# With one of these options, "auto" leaves out the ridge fit, which has no training paths.
+_OF_SAMPLED_FITS = ("training", "replications", "antithetic", "sequence")
 # A system takes these options only at their defaults.
 _NOT_FOR_SYSTEMS = ("device", "scheduler", "scheme", "degree", "replications", "antithetic", "sequence")
 
@@ -48,8 +51,8 @@ class Regression(Replicated):
         The independent fits of splines. They are averaged, but with `paths` or "one-step" each is valued separately.
     scheme : {"multi-step", "one-step", "martingale"}
         Gobet and Turkedjiev (2016); Lemor, Gobet and Warin (2006); Bender and Steiner (2012).
-    basis : {"auto", "splines", "structured", "learned", "local", "polynomial", "sorted"}, or a list of formulas or
-        functions of x. "auto" tries the next three in turn, until an audit of the fit's bias accepts one.
+    basis : {"auto", "ridge", "splines", "structured", "learned", "local", "polynomial", "sorted"}, or a list of
+        formulas or functions of x. "auto" tries the next four in turn, until an audit of the fit's bias accepts one.
     cells, degree : int, optional
         The cells of the splines, and the degree of the polynomials.
     antithetic : bool, default False
@@ -96,7 +99,7 @@ class Regression(Replicated):
 
     @property
     def _first_kind(self) -> type[Family]:
-        return GivenFunctions if isinstance(self.basis, tuple) else _BASES.get(self.basis, _AUTO[0])
+        return GivenFunctions if isinstance(self.basis, tuple) else _BASES.get(self.basis, Splines)
 
     @property
     def _given_options(self) -> list[str]:
@@ -122,7 +125,7 @@ class Regression(Replicated):
         if any(each.state for each in equation.schedule.at(0.0)):
             return "does not take an event that moves the state at t = 0; give the state after it as the start"
         refused = {"device": self.device != "cpu", "scheme": self.scheme != "multi-step"}
-        refused["basis"] = not self._first_kind.takes_contracts
+        refused["basis"] = not self._first_kind.takes(equation)
         if option := next((name for name, given in refused.items() if given), None):
             term = next(each for each in equation.features if each in (*CONTRACT_TERMS, features.PRICE_JUMPS))
             return f'with {option} = "{getattr(self, option)}" does not take {term} (drop that option)'
@@ -159,12 +162,13 @@ class Regression(Replicated):
         return found if self.scheme != "one-step" or "basis" in found else (*found, "basis")
 
     def _kinds(self, equation: Equation) -> list[type[Family]]:
-        """The families to try. Given sizes, and options that only the first family has, keep `auto` to that one."""
+        """The families to try. Given sizes, and options that only splines have, keep `auto` to those."""
         sized = self.paths is not None or not self.estimate_error
         if self.basis != "auto" or sized or self._given_options or self.device != "cpu":
             return [self._first_kind]
-        has_terms = has_contract(equation) or equation.jumps
-        kinds = [each for each in _AUTO if (each.takes_contracts or not has_terms) and each.suits(equation)]
+        kinds = [each for each in _AUTO if each.takes(equation) and each.suits(equation)]
+        if any(getattr(self, name) != getattr(Regression, name) for name in _OF_SAMPLED_FITS):
+            kinds = [each for each in kinds if each is not Ridge]
         first_exact = next((k for k, each in enumerate(kinds) if each.is_exact_for(equation)), 0)
         return kinds[first_exact:]
 

@@ -279,10 +279,11 @@ class PathStep:
         """The point that these normals and jumps lead to, with the step's defect."""
         return _reached(self.fitted, self.states.step, self._prepared(normals, jumps), jumps)
 
-    def branch(self, normals: Array, random: np.random.Generator) -> Array:
-        """The defect alone, with jumps of its own. The normals may be those of several copies of all the paths."""
+    def branch(self, normals: Array, random: np.random.Generator | None = None) -> Array:
+        """The defect alone, with any jumps from `random`. The normals may be of several copies of all the paths."""
         equation, jumps = self.fitted.simulation.equation, None
         if equation.jumps:
+            assert random is not None
             jumps = equation.derived(PriceJumps).draw(self.length, normals.shape[1], random)
         call = self._prepared(normals, jumps)
         (defect,) = self._run(call.stages, _Span(self.states.step), call.given, ["defect"], jumps)

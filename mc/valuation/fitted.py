@@ -47,6 +47,8 @@ class Regressor:
     has_gradient = True
     # The function as kernels evaluate it, if they can.
     fit: Fit = NO_FIT
+    # The direction (d,) in the raw state along which alone it varies, if it is made to be exact along that.
+    ridge: Array | None = None
 
     def __call__(self, states: States) -> FitValues:
         raise NotImplementedError

@@ -1,11 +1,13 @@
-"""The three ways to value a fit on fresh paths from the start: weighted, drifted, or drifted with branches.
+"""The ways to value a fit on fresh paths from the start: weighted, drifted, with branches, or along a ridge.
 
-Fresh paths are independent of those that trained the fit. `stepper.py` defines weighted and drifted paths, and
-`defects.py` branches. Each way gives the same sums, from which a level takes its value, its Z and their errors.
+Fresh paths are independent of those that trained the fit. `stepper.py` defines weighted and drifted paths,
+`defects.py` branches, and `ridge.py` the last. Each way gives the same sums, from which a level takes its value, its Z
+and their errors.
 """
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
@@ -25,6 +27,7 @@ from .fitted import Fitted
 from .hedging import best_share
 from .layout import PathRows, Valuation, lay_out, work_rows
 from .points import reach
+from .ridge import PAIRS, ridge_values
 from .stepper import follow
 
 # The sums of `follow_blocks`. Those with the normals take d places, and one more after them is scratch.
@@ -152,16 +155,38 @@ class DriftedPaths:
                 sums[WITH_NORMALS:-1] += normals @ (for_z - for_z.mean()) / BLOCK
                 sums[Z_SQUARE] += for_z**2 @ (1 + dots(normals, normals) - len(normals)) / BLOCK
                 if first == blocks.start and fitted.driver:
-                    chunk = chunk[: max(len(blocks) // 8, 1)]
-                    undriven, _ = self.values(fitted.without_driver(), stream, chunk)
-                    sums[DRIVEN] = len(blocks) * np.mean(values[: len(undriven)] - undriven)
+                    some = chunk[: max(len(blocks) // 8, 1)]
+                    sums[DRIVEN] = len(blocks) * self._driver_part(fitted, stream, some, values[: len(some) * BLOCK])
         return sums
+
+    def _driver_part(self, fitted: Fitted, stream: Stream, blocks: range, values: Array) -> float:
+        """What the driver adds to the mean of some paths that have these `values`."""
+        return float(np.mean(values - self.values(fitted.without_driver(), stream, blocks)[0]))
 
     def best_share(self, fitted: Fitted, stream: Stream, blocks: int, last: int) -> float:
         """The share of the hedge that leaves least variance. Branches need the whole."""
         if self.pairs:
             return 1.0
         return best_share(lambda share: float(np.var(path_values(fitted.holding(share), stream, range(blocks)))))
+
+
+@dataclass(frozen=True)
+class RidgePaths(DriftedPaths):
+    """Drifted paths under a ridge fit, with so many `pairs` of nodes at each step. A few hundred are enough."""
+
+    pairs: int = PAIRS
+
+    def chunk(self, d: int) -> int:
+        return chunk_blocks(d)
+
+    def values(self, fitted: Fitted, stream: Stream, blocks: range) -> tuple[Array, Array]:
+        """The fit's z at the start is that of the first step's quadrature, so one sum serves the value and Z."""
+        values = ridge_values(fitted, stream, blocks, self.pairs)
+        return values, values
+
+    def _driver_part(self, fitted: Fitted, stream: Stream, blocks: range, values: Array) -> float:
+        """It is not known, since the fit is a poor control without the driver. It takes many plain paths."""
+        return math.nan
 
 
 Sampler = WeightedPaths | DriftedPaths

@@ -31,7 +31,7 @@ class Structured(NumpyFamily):
     name = "structured"
     takes_options = ("cells",)
     sized_by = "cells"
-    takes_contracts = False
+    takes_contracts = takes_jumps = False
     budget_factor = 2.0
 
     @classmethod

@@ -20,6 +20,8 @@ from ...engine.paths import LOGARITHMIC, LOWER, UPPER
 from ...engine.philox import BLOCK
 from ...engine.sampling import SCALE_PILOT, pilot
 from ...engine.states import States
+from ...fits.features import is_closed
+from ...fits.ridge.direction import ridge_direction
 from ...valuation.fitted import Fitted
 from ..levels import SampledLevel
 from .differences import Moved, blocks_within, double_step, noisy, values
@@ -38,19 +40,24 @@ _LARGEST_MOVE = 0.2
 _LONGEST_FIRST_STEP = 2.0
 
 
+def _proved_ridge(level: SampledLevel) -> Array | None:
+    """The direction in the raw state to which delta is proved to be parallel, if there is one."""
+    equation = level.simulation.equation
+    return equation.derived(ridge_direction) if equation.dimension > 1 and is_closed(equation) else None
+
+
 def _likelihood_ratio(level: SampledLevel) -> tuple[FirstStep, Noisy]:
     """A level's first step, and the delta and sampling error that it converts from those of Z."""
-    first_step = FirstStep(level.simulation, level.fits.first().forward)
+    first_step = FirstStep(level.simulation, level.fits.first().forward, _proved_ridge(level))
     return first_step, Noisy(first_step.delta(level.sampled_z), first_step.error(level.z_noise))
 
 
 def _by_likelihood_ratio(plan: Plan) -> tuple[Array, Array]:
-    """Delta from the first step, shrunk toward the fit's own; and its unshrunk error plus the shrinkage."""
-    first_step, unshrunk = _likelihood_ratio(plan.fine)
-    _, check = _likelihood_ratio(plan.coarse) if plan.coarse else (None, None)
-    delta = first_step.delta(plan.fine.z)
-    by_fit_and_rare_events = first_step.from_value(plan.fit_bias, plan.unseen(plan.fine.paths))
-    return delta, plan.error(unshrunk, check) + np.abs(delta - unshrunk.mean) + by_fit_and_rare_events
+    """Delta from the first step of the last levels, and its error."""
+    first_step, fine = _likelihood_ratio(plan.fine)
+    _, coarse = _likelihood_ratio(plan.coarse) if plan.coarse else (None, None)
+    delta, error = plan.extrapolated(fine, coarse)
+    return delta, np.hypot(error, first_step.from_value(plan.fit_bias, plan.unseen(plan.fine.draws)))
 
 
 def _started_at(fitted: Fitted, coordinate: int, offset: float) -> Fitted:

@@ -22,9 +22,8 @@ from ...engine.philox import BLOCK, Stream
 from ...engine.sampling import SCALE_PILOT
 from ...engine.states import States, chunk_blocks
 from ...valuation.arrays import point_at
-from ...valuation.defects import path_values
 from ...valuation.fitted import Fitted
-from ...valuation.samplers import MEAN
+from ...valuation.samplers import MEAN, DriftedPaths, RidgePaths
 from ..confidence import half_width
 from ..levels import SampledLevel
 from .plan import Noisy
@@ -39,6 +38,7 @@ _TRIAL_BLOCKS, _TRIES, _MOST_CUT = 4, 8, 16
 _CLEAR_TIME_FACTOR = 2.0
 # Enough groups of blocks to know their variance, and the fewest blocks of drifted paths.
 _GROUPS = 16
+_PLAIN = DriftedPaths()
 
 
 @dataclass(frozen=True)
@@ -58,16 +58,18 @@ def noisy(samples: Array) -> Noisy:
     return Noisy(np.asarray(samples.mean()), np.asarray(half_width(samples)))
 
 
-def _drifted_values(fitted: Fitted, stream: Stream, blocks: range) -> Array:
+def _drifted_values(fitted: Fitted, stream: Stream, blocks: range, sampler: DriftedPaths = _PLAIN) -> Array:
     """Each path's estimate of the value at t = 0: the fit's y at the start plus the path's correction of it."""
     checkpoint()
     with np.errstate(over="ignore", invalid="ignore"):
         start = point_at(fitted, States.at_start(fitted.forward, BLOCK)).y[0]
-        return start + path_values(fitted, stream, blocks)
+        return start + sampler.values(fitted, stream, blocks)[0]
 
 
 def blocks_within(work: float, level: SampledLevel) -> int:
     """So many blocks of `values` cost about this work."""
+    if isinstance(level.sampler, RidgePaths):
+        return max(round(work / (BLOCK * level.path_work)), 1)
     step_work = level.design.step_work  # That of a drifted path, which takes no branches here.
     if not level.sampler.drifted:
         step_work = level.sampler.step_work(level.simulation.d, step_work)
@@ -80,7 +82,8 @@ def values(level: SampledLevel, fitted: Fitted, stream: Stream, blocks: int) -> 
     if level.sampler.drifted:
         size = chunk_blocks(fitted.simulation.d)
         chunks = [range(first, min(first + size, blocks)) for first in range(0, blocks, size)]
-        return np.concatenate(list(parallel_map(lambda chunk: _drifted_values(fitted, stream, chunk), chunks)))
+        sampler = level.sampler if isinstance(level.sampler, RidgePaths) else _PLAIN
+        return np.concatenate([*parallel_map(lambda chunk: _drifted_values(fitted, stream, chunk, sampler), chunks)])
     size, last, processor = blocks // _GROUPS, len(fitted.forward.times) - 1, level.request.method.processor
     groups = (range(first, first + size) for first in range(0, blocks, size))
     sums = [level.sampler.sums(fitted, stream, group, processor, last)[MEAN] for group in groups]

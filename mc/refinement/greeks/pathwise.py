@@ -275,4 +275,5 @@ def pathwise(plan: Plan, changes: Sequence[Change] | None, work: float) -> tuple
     """The derivatives of the continuation value, and their errors. Without `changes`, those in the raw start."""
     fine = _sample(plan, plan.fine, changes, work * (1 - COARSE_SHARE if plan.coarse else 1))
     check = _sample(plan, plan.coarse, changes, work * COARSE_SHARE).derivatives if plan.coarse else None
-    return fine.derivatives.mean, plan.error(fine.derivatives, check) + _fit_bias(plan, fine)
+    derivatives, errors = plan.extrapolated(fine.derivatives, check)
+    return derivatives, np.hypot(errors, _fit_bias(plan, fine))

@@ -14,6 +14,7 @@ from ...engine.sampling import GREEKS
 from ...engine.simulation import Simulation
 from ...engine.taming import payments
 from ...engine.unseen import unseen_error
+from ..extrapolation import from_two
 from ..levels import SampledLevel
 
 # A derivative is of first order in the step, even where the value is of second. This is 1 / (2 - 1) with a margin.
@@ -39,12 +40,14 @@ class Plan(NamedTuple):
     Attributes
     ----------
     fine, coarse : the last level; and the one before it, or None if their difference is no part of the error.
-    bias_per_gap : the value's bias as a multiple of that difference.
+    value : the extrapolation of the levels.
+    bias_per_gap : the greatest bias of the last level, as a multiple of that difference.
     work, value_error : the work and the error of the whole solve.
     """
 
     fine: SampledLevel
     coarse: SampledLevel | None
+    value: float
     bias_per_gap: float
     work: float
     value_error: float
@@ -59,7 +62,7 @@ class Plan(NamedTuple):
 
         The fit's stopping rule loses between 0 and the audit's dual gap, so this takes the middle of that range.
         """
-        return self.fine.value + self.fine.audit.dual_gap / 2
+        return self.value + self.fine.audit.dual_gap / 2
 
     @property
     def start_is_undecided(self) -> bool:
@@ -96,6 +99,13 @@ class Plan(NamedTuple):
             return fine.noise + _DIFFERENCE_FACTOR * np.hypot(fine.mean - check.mean, check.noise)
         factor = max(self.bias_per_gap, _FIRST_ORDER_FACTOR)
         return fine.noise + np.hypot(factor * (fine.mean - check.mean), check.noise)
+
+    def extrapolated(self, fine: Noisy, coarse: Noisy | None) -> tuple[Array, Array]:
+        """Derivatives and their errors, from one estimator on the last two levels."""
+        if coarse is None:
+            return fine.mean, fine.noise
+        factor = max(self.bias_per_gap, _FIRST_ORDER_FACTOR)
+        return from_two(fine.mean, coarse.mean, (fine.noise, coarse.noise), factor)
 
     def control_bias(self, control_size: float = 1.0) -> float:
         """The bias of a derivative under the fit's frozen control, for each unit of its deviation over the paths.

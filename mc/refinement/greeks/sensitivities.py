@@ -103,7 +103,7 @@ class _Differences:
         self._fit_has_bias = "basis" in biases_of(plan.simulation)
         # A fit that only hedges need not move, but leaves the difference far less noise if it does. One is enough.
         cheap = plan.fine.family.in_kernels and plan.fine.design.work < _CHEAP_FIT * plan.work
-        self._refits = self._fit_has_bias or cheap
+        self._refits = self._fit_has_bias or cheap or plan.fine.family.is_quadrature
 
     def _move(self, step: float, offsets: tuple[float, float] | None = None) -> Moved | None:
         """The fine level's fit, not trained again, on two moved problems. If they fail, None and `_failure` is set."""
