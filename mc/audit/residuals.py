@@ -29,9 +29,10 @@ from fdbsde.runtime import checkpoint, parallel_map
 from ..engine.jumps import StepJumps
 from ..engine.philox import BLOCK, Stream
 from ..engine.states import States, chunk_blocks, dots, drawn
-from ..valuation import ridge
 from ..valuation.arrays import PathPoint, PathStep, point_at
 from ..valuation.fitted import Fitted
+from ..valuation.quadrature import across, node_counts, unit_normal
+from ..valuation.ridge import TailDrifts, projected
 
 # The blocks of paths whose states are kept, for the driver's gap.
 _KEPT_BLOCKS = 4
@@ -146,17 +147,17 @@ def _with_branches(step: PathStep, normals: Array, jumps: StepJumps | None, rand
     return _Taken(point, normals, means, (point.defect - step.take(-normals, jumps).defect) / 2, point.odds)
 
 
-def _along_ridge(step: PathStep, normals: Array, tails: ridge.TailDrifts, random: Random, nodes: int) -> _Taken:
+def _along_ridge(step: PathStep, normals: Array, tails: TailDrifts, random: Random, nodes: int) -> _Taken:
     """The odd part is the error of z along the ridge, with what a mirror image across the ridge changes."""
-    unit, count = ridge.unit_normal(step.fitted, step.states.step), step.states.count
+    unit, count = unit_normal(step.fitted, step.states.step), step.states.count
     normals, odds = tails.drifted(step.states.step, unit, normals)
-    others = [ridge.across(unit, random.standard_normal(normals.shape)) if len(unit) > 1 else 0.0 for _ in range(2)]
-    halves = [ridge.projected(step, unit, each, random.random(count), nodes) for each in others]
+    others = [across(unit, random.standard_normal(normals.shape)) if len(unit) > 1 else 0.0 for _ in range(2)]
+    halves = [projected(step, unit, each, random.random(count), nodes) for each in others]
     means, slopes = np.transpose(halves, (1, 0, 2))
     odd = slopes.mean(axis=0) * (unit[:, 0] @ normals)
     point = step.take(normals)
     if len(unit) > 1:
-        odd += (point.defect - step.branch(normals - 2 * ridge.across(unit, normals))) / 2
+        odd += (point.defect - step.branch(normals - 2 * across(unit, normals))) / 2
     return _Taken(point, normals, means, odd, odds)
 
 
@@ -184,7 +185,7 @@ def _steps(fitted: Fitted, stream: Stream, blocks: range, pairs: int, holding: F
     d, count = fitted.simulation.d, len(blocks) * BLOCK
     random = np.random.default_rng([stream.seed, stream.purpose, blocks.start])
     point = point_at(fitted, States.at_start(fitted.forward, count))
-    tails, nodes = ridge.TailDrifts(fitted.forward.times, count), ridge.node_counts(fitted, pairs)
+    tails, nodes = TailDrifts(fitted.forward.times, count), node_counts(fitted, pairs)
     for index in range(len(fitted.forward.times) - 1):
         first_paths = point.states.raw[:, : _KEPT_BLOCKS * BLOCK]
         kept = [States(fitted.forward, index, first_paths.copy())] if blocks.start == 0 else []

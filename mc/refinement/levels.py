@@ -30,7 +30,7 @@ from ..fits.family import Family
 from ..valuation import samplers
 from ..valuation.defects import path_values
 from ..valuation.fitted import Fitted
-from ..valuation.ridge import node_counts
+from ..valuation.quadrature import node_counts
 from ..valuation.samplers import DriftedPaths, RidgePaths, Sampler, WeightedPaths
 from ..valuation.stepper import MOST_VARIANCE
 from .confidence import half_width, half_width_from_variance, james_stein_share, rounding_allowance

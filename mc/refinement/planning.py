@@ -277,7 +277,7 @@ class FamilyRefinement:
     def _first_effort(self, level: SampledLevel) -> Effort:
         """The size of a level's first audit: a small part of its work, with the branches that the last level needed."""
         if isinstance(level.sampler, RidgePaths):
-            return Effort(1, level.sampler.pairs)
+            return Effort(max(self.fine.effort.blocks // 2, 1) if self.levels else 1, level.sampler.pairs)
         first_pairs = 2 if level.simulation.equation.payoff is None else 8
         pairs = self.fine.effort.pairs if self.levels else first_pairs
         work = level.design.work * (1 if level.family.in_kernels else _AUDIT_SHARE)
@@ -292,7 +292,7 @@ class FamilyRefinement:
         """A task that repeats the finest level's audit with twice the branches, or with three times the paths."""
         level, (blocks, pairs) = self.fine, self.fine.effort
         # Twice the branches halve their noise, but it takes four times the paths to halve theirs.
-        by_branches = level.audit.branch_noise > level.audit.path_noise / 2
+        by_branches = level.audit.branch_noise > level.audit.path_noise / 2 and not self.family.is_quadrature
         effort = Effort(blocks, 2 * pairs) if by_branches else Effort(3 * blocks, pairs)
         return Task("the audit of the fit", level.work_of_audit(effort), lambda: self._audit(level, effort))
 

@@ -234,7 +234,7 @@ class PathStep:
 
     def __init__(self, fitted: Fitted, point: PathPoint) -> None:
         states, weights, d = point.states, fitted.backward.weights, fitted.simulation.d
-        self.fitted, self.states, self.z, self._point, self._run = fitted, states, point.z, point, _stages_of(fitted)
+        self.fitted, self.states, self.z, self.point, self._run = fitted, states, point.z, point, _stages_of(fitted)
         self.length = float(fitted.forward.times[states.step + 1] - states.t)
         self.discount = weights[DISCOUNT, states.step + 1] / weights[DISCOUNT, states.step]
         given = {"raw": states.raw, "y": point.y, "z": point.z, "f": point.f, "readings": point.readings}
@@ -256,7 +256,7 @@ class PathStep:
 
     def _start(self, normals: Array, jumps: StepJumps | None) -> dict[str, Array]:
         given = {"raw": self.states.raw, "z": self.z, "draws": normals, **self._departure}
-        return given | {"grad": self._point.grad} if jumps else given
+        return given | {"grad": self.point.grad} if jumps else given
 
     def moved(self, normals: Array) -> States:
         """The states a step later, by the diffusion alone."""

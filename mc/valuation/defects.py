@@ -71,10 +71,14 @@ def _step_by_step(fitted: Fitted, states: States, stream: Stream, first_block: i
     weight, total, first_step_change = np.where(point.stops, 0.0, 1.0), np.zeros(states.count), np.zeros(states.count)
     for index in range(states.step, len(fitted.forward.times) - 1):
         step = PathStep(fitted, point)
-        point = step.take(drawn(stream, first_block, index, *states.raw.shape), step.own_jumps(stream, first_block))
-        defect = _mean_on_living(step, weight, random, pairs) if pairs else point.defect + (1 - step.held) * point.gains
-        if index == 0:
-            first_step_change = point.defect - defect
+        normals = drawn(stream, first_block, index, *states.raw.shape)
+        point = step.take(normals, step.own_jumps(stream, first_block))
+        if pairs:
+            defect = _mean_on_living(step, weight, random, pairs)
+            first_step_change = first_step_change if index else point.defect - defect
+        else:
+            of_curvature = fitted.regressor.curvature_gains(fitted.simulation, step.states, normals)
+            defect = point.defect + (1 - step.held) * point.gains - step.held * step.discount * of_curvature
         # The root is exp(f_y dt / 2): a defect gets half of its step's growth, as in the trapezoidal rule.
         total += weight * np.sqrt(step.growth / step.discount) * defect
         weight = weight * step.growth * point.survival * ~point.stops

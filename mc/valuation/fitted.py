@@ -57,6 +57,13 @@ class Regressor:
         """y alone, where that is cheaper."""
         return self(states).y
 
+    def curvature_gains(self, simulation: Simulation, states: States, normals: Array) -> Array | float:
+        """What the fit's curvature earns over a step with these normals (d, n), less its mean; or 0 if that is not known.
+
+        As a control variate it takes away most of the error of hedging in discrete time.
+        """
+        return 0.0
+
     def in_double_precision(self) -> Regressor:
         """This regressor in double precision. In single, a state's last bits depend on its place in the array."""
         return self
@@ -111,6 +118,10 @@ class Fitted:
         return self if share == self.share else dataclasses.replace(self, share=share)
 
     def without_driver(self) -> Fitted:
+        return self._undriven
+
+    @functools.cached_property
+    def _undriven(self) -> Fitted:
         return dataclasses.replace(self, driver=None, slopes=None)
 
     def carried_to(self, simulation: Simulation, times: Array) -> Fitted:

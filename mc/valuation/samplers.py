@@ -27,7 +27,8 @@ from .fitted import Fitted
 from .hedging import best_share
 from .layout import PathRows, Valuation, lay_out, work_rows
 from .points import reach
-from .ridge import PAIRS, ridge_values
+from .quadrature import PAIRS
+from .ridge import ridge_values
 from .stepper import follow
 
 # The sums of `follow_blocks`. Those with the normals take d places, and one more after them is scratch.

@@ -18,14 +18,13 @@ from ...engine.sampling import SCALE_PILOT, blocks_for
 from ...engine.simulation import Simulation
 from ...valuation.basis import CENTRE, QUADRATIC, SCALE, Fit
 from ...valuation.fitted import Fitted, Regressor, fit_stack
-from ...valuation.ridge import PAIRS
+from ...valuation.quadrature import PAIRS
 from ...valuation.samplers import RidgePaths
 from ..bases import Features
 from ..compiled import Compiled, step_work
 from ..family import Design, Family, RegressionOptions
 from .direction import ridge_direction
 from .spans import Spans, drifted_places, short_of_barrier, spans_of
-from .steep import trapezoidal
 from .training import train
 
 # The fewest steps of the first level.
@@ -92,7 +91,8 @@ class Ridge(Family):
             frames, coefficients = np.zeros((len(times), 3, 1)), np.zeros((len(times), cells + 2))
             terms, origin = np.zeros((1, 1), np.int64), np.zeros(1 + 2 * simulation.d)
             regressor = Compiled(Fit(handle, QUADRATIC, cells, terms, 0, frames, coefficients, origin), ridge=direction)
-            backward = simulation.backward(times, trapezoidal(simulation, times), driver_at_maturity=False)
+            # The slope of the terminal function may be infinite, so the last step does not read the driver there.
+            backward = simulation.backward(times, trapezoid=True, driver_at_maturity=False)
             fitted = replace(Fitted.on(simulation, times, regressor, earlier), backward=backward)
             for step, (_, low, high) in enumerate(zip(*spans.at(times), strict=True)):
                 low, high = short_of_barrier(fitted, step, low, high)

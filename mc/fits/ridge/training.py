@@ -22,8 +22,9 @@ from ...engine.states import States
 from ...valuation.arrays import PathStep, point_at
 from ...valuation.basis import CENTRE, SCALE
 from ...valuation.fitted import Fitted
-from ...valuation.ridge import PAIRS, node_counts, projected, unit_normal
-from .steep import exponential_step, is_steep
+from ...valuation.quadrature import PAIRS, node_counts, unit_normal
+from ...valuation.ridge import projected
+from ...valuation.steep import is_steep
 
 # A step is solved again, up to so many times, while that moves the drift or the growth which the driver implies by
 # more than this many deviations or this share. The error that such a move leaves is of second order in it.
@@ -83,11 +84,10 @@ def _has_settled(before: PathStep, after: PathStep) -> bool:
 def _solve_step(fitted: Fitted, states: States, nodes: int, keep: Callable[[Array], None]) -> Array:
     """Newton's method for the values at some states, from those that the fit holds. `keep` puts new ones into it."""
     unit, shifts = unit_normal(fitted, states.step), np.full(states.count, (states.step * _GOLDEN + 0.5) % 1)
-    if fitted.simulation.equation.derived(is_steep):
-        keep(np.zeros(states.count))
-        keep(values := exponential_step(fitted, states, shifts, 2 * nodes))
-        return values
     values, ended, step = _step_from(fitted, states)
+    if fitted.simulation.equation.derived(is_steep):  # Its step is explicit.
+        keep(values := values + np.where(ended, 0.0, projected(step, unit, 0.0, shifts, nodes).mean))
+        return values
     for turn in range(_MOST_PASSES):
         defects = np.where(ended, 0.0, projected(step, unit, 0.0, shifts, nodes).mean)
         # The driver at the start of the step moves with y, and has about half of the step's weight.
@@ -116,8 +116,7 @@ def _set_origin(fitted: Fitted, nodes: int, half_width: float) -> None:
 
     def value_at(offset: float) -> float:
         states = on_line(fitted, 0, np.full(BLOCK, direction @ fitted.forward.start + offset))
-        is_guessed = not fitted.simulation.equation.derived(is_steep)
-        origin[:] = np.vstack(_later_values(fitted, states))[:, 0] * is_guessed
+        origin[:] = np.vstack(_later_values(fitted, states))[:, 0]
         return float(_solve_step(fitted, states, nodes, keep)[0])
 
     slope = (value_at(half_width) - value_at(-half_width)) / (2 * half_width) if half_width else None

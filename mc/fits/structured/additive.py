@@ -14,6 +14,7 @@ import numpy as np
 
 from fdbsde.formulas import Array
 
+from ...engine.paths import INDEPENDENT
 from ...engine.simulation import Simulation
 from ...engine.states import States, dots
 from . import bsplines as splines
@@ -110,25 +111,43 @@ def value_and_slope(
     return value + form, slope if function.curvature is None else slope + form_slope
 
 
-def _deviations(structure: Structure, simulation: Simulation, states: States, features: FeatureRows) -> Array:
-    """The deviation of each feature over the next step, to first order in its length."""
+class FeatureNoise(NamedTuple):
+    """Each feature's `deviations` (count, n) over a step, to first order in its length; and its `moves` by some normals."""
+
+    deviations: Array
+    moves: Array
+
+
+def step_noise(states: States) -> Array:
+    """The matrix (d, d) that turns the normals of a Gaussian step into the move of the raw state."""
     forward, step = states.forward, states.step
-    root = math.sqrt(forward.times[step + 1] - states.t)
+    return np.asarray(forward.scales[step][:, None] * forward.factors[min(step, len(forward.factors) - 1)])
+
+
+def feature_noise(
+    structure: Structure, simulation: Simulation, states: States, features: FeatureRows, normals: Array
+) -> FeatureNoise:
+    forward, own = states.forward, slice(structure.coordinates)
+    root = math.sqrt(forward.times[states.step + 1] - states.t)
     if simulation.gaussian:
-        noise = forward.scales[step][:, None] * forward.factors[min(step, len(forward.factors) - 1)]
-        own = forward.scales[step][: structure.coordinates], np.linalg.norm(structure.ridges @ noise, axis=1)
-        rows = [np.broadcast_to(each[:, None], (len(each), states.count)) for each in own]
+        scales, noise = forward.scales[states.step][:, None], step_noise(states)
+        moves = scales * normals if forward.structure == INDEPENDENT else noise @ normals
+        sizes = np.abs(scales[own]), np.linalg.norm(structure.ridges @ noise, axis=1, keepdims=True)
+        rows = [np.broadcast_to(each, (len(each), states.count)) for each in sizes]
     else:
         raw_by_x = states.over_stretch(np.ones_like(states.raw))  # 1 / x for a price, and 1 otherwise.
         if simulation.diagonal:
-            noise = root * np.abs(states.hedge(raw_by_x))
-            rows = [noise[: structure.coordinates], np.sqrt(structure.ridges**2 @ noise**2)]
+            noise = root * states.hedge(raw_by_x)
+            moves, rows = noise * normals, [np.abs(noise[own]), np.sqrt(structure.ridges**2 @ noise**2)]
         else:
             noise = root * simulation.sigmas(states.t, states.x) * raw_by_x.T[:, :, None]
-            own = noise[:, : structure.coordinates], structure.ridges @ noise
-            rows = [np.linalg.norm(each, axis=2).T for each in own]
-    rows += [root * np.linalg.norm(states.hedge(gradient), axis=0)[None] for gradient in features.gradients]
-    return np.vstack(rows)
+            moves = np.einsum("njk,kn->jn", noise, normals)
+            rows = [np.linalg.norm(each, axis=2).T for each in (noise[:, own], structure.ridges @ noise)]
+    hedges = [root * states.hedge(gradient) for gradient in features.gradients]
+    deviations = np.vstack([*rows, *(np.sqrt(dots(each, each)) for each in hedges)])
+    return FeatureNoise(
+        deviations, np.vstack([moves[own], structure.ridges @ moves, *(dots(z, normals) for z in hedges)])
+    )
 
 
 def expected(
@@ -146,7 +165,8 @@ def expected(
     """
     up, down = ends
     middle = placed(function.frame, (feature_values(structure, up) + feature_values(structure, down)) / 2)
-    node_offset = math.sqrt(3) * function.frame.scales * _deviations(structure, simulation, states, features)
+    deviations, _ = feature_noise(structure, simulation, states, features, np.zeros_like(states.raw))
+    node_offset = math.sqrt(3) * function.frame.scales * deviations
     terms = splines.values(2 / 3 * function.coefficients, middle)
     for sign in (1, -1):
         terms += splines.values(function.coefficients / 6, middle + sign * node_offset)

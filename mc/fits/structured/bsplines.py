@@ -5,10 +5,15 @@ The splines are the uniform B-splines on [0, cells], continued linearly beyond.
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 
 from fdbsde.formulas import Array
-from fdbsde.kernels import at, inner, kernel
+from fdbsde.kernels import Pointer, at, inner, kernel
+
+# Over a smaller share of a cell, a second difference is rounding.
+_LEAST_DEVIATION = 1e-6
 
 
 @inner
@@ -46,6 +51,27 @@ def _evaluate(coefficients: Array, places: Array, values: Array, slopes: Array) 
                 slope[m] = slope_here
 
 
+@inner
+def _value_at(own: Pointer, place: float, cells: int) -> float:
+    cell, share, beyond = _locate(place, cells)
+    first, middle, last = _weights(share, beyond)
+    return first * own[cell] + middle * own[cell + 1] + last * own[cell + 2]
+
+
+@kernel
+def _add_bends(coefficients: Array, places: Array, deviations: Array, moves: Array, total: Array) -> None:
+    """Add each spline's second Hermite term, from three points of Gauss's rule. All lengths are in cells."""
+    count, cells = places.shape[1], coefficients.shape[1] - 2
+    for j in range(len(places)):
+        own, place = at(coefficients, j * (cells + 2)), at(places, j * count)
+        deviation, move = at(deviations, j * count), at(moves, j * count)
+        for m in range(count):
+            if deviation[m] > _LEAST_DEVIATION:
+                reach = math.sqrt(3) * deviation[m]
+                outer = _value_at(own, place[m] + reach, cells) + _value_at(own, place[m] - reach, cells)
+                total[m] += (outer - 2 * _value_at(own, place[m], cells)) / 6 * ((move[m] / deviation[m]) ** 2 - 1)
+
+
 @kernel
 def _moments(places: Array, responses: Array, sums: Array, grams: Array) -> None:
     """Add B_a(place) response to `sums[j, a]` and B_a B_b to `grams[j, a, b]`, for feature j's B-splines B.
@@ -79,6 +105,13 @@ def total(coefficients: Array, places: Array, slopes: Array | None = None) -> Ar
     found = np.zeros((1, places.shape[1]))
     _evaluate(coefficients, places, found, places[:0] if slopes is None else slopes)
     return found[0]
+
+
+def bends(coefficients: Array, places: Array, deviations: Array, moves: Array) -> Array:
+    """What the curvature of the splines adds to their sum over normal `moves` of these `deviations`, less its mean."""
+    found = np.zeros(places.shape[1])
+    _add_bends(coefficients, places, deviations, moves, found)
+    return found
 
 
 def moments(places: Array, responses: Array, size: int) -> Array:

@@ -25,6 +25,7 @@ from ...valuation.fitted import Fitted, FitValues, Regressor
 from . import additive
 from . import bsplines as splines
 from .additive import Additive, FeatureRows, Frame, LeastSquares
+from .curvature import curvature_gains
 from .structure import Structure
 
 # The share of each feature's cloud that may lie beyond its cells, on either side.
@@ -53,6 +54,10 @@ class StructuredFit(Regressor):
         function = self._function(states.t)
         places = additive.placed(function.frame, additive.feature_values(self.structure, states))
         return splines.total(function.coefficients, places) + function.form(states.raw)[0]
+
+    def curvature_gains(self, simulation: Simulation, states: States, normals: Array) -> Array:
+        later = self._function(states.forward.times[states.step + 1])
+        return curvature_gains(self.structure, later, simulation, states, normals)
 
     def arrays(self) -> dict[str, Array]:
         """Each field of the functions, by time. Without a quadratic form, the last field is left out."""
