@@ -6,12 +6,14 @@ After one step of Newton's method, the bias is the expected integral of the driv
 
 between the solution (Y, Z) and the fit (y, z). The residual gives the size of Z - z but not its direction. So two kinds
 of error of that size are tried, and the larger gap counts: isotropic noise, and errors that are shaped like the
-differences of z between paths. `directions.py` adds a third kind.
+differences of z between paths. `directions.py` adds a third kind. Where a family has the solution's form, the change
+between its levels shows the direction, and nothing need be tried.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
+import math
+from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -19,6 +21,9 @@ import numpy as np
 from fdbsde.formulas import Array, derivative, gradient, unroll
 from fdbsde.kernels import Formula
 from fdbsde.problem import Equation
+
+from ..engine.states import dots
+from ..valuation.fitted import FitValues
 
 
 class SamplePoints(NamedTuple):
@@ -63,16 +68,45 @@ def _trial_errors(
         yield z / size, grad / size
 
 
-def gap_at(driver: Formula, points: SamplePoints, z: Array, grad: Array | float) -> float:
-    """One time's part of the gap, for errors in these directions. Convex and concave regions do not cancel.
+def _second_differences(driver: Formula, points: SamplePoints, z: Array, grad: Array | float) -> Array:
+    """Each path's weighted (f(fit + e) + f(fit - e)) / 2 - f(fit), for the error e with these parts in z and grad u.
 
-    With e the trial error, it is the weighted mean of |(f(fit + e) + f(fit - e)) / 2 - f(fit)|. The terms of first
-    order cancel in this second difference, which leaves the mean of the gaps at e and -e.
+    The terms of first order cancel in it, which leaves the mean of the gaps at e and -e.
     """
-    size = np.sqrt(points.z_variance)
-    up, middle, down = (driver(points.t, points.x, **points.moved(k, size * z, size * grad))[0] for k in (1, 0, -1))
+    up, middle, down = (driver(points.t, points.x, **points.moved(k, z, grad))[0] for k in (1, 0, -1))
     # A trial may leave the driver's domain, where the solution itself cannot be.
-    return float(np.mean(points.weight * np.nan_to_num(np.abs((up + down) / 2 - middle), nan=0.0, posinf=1e100)))
+    return points.weight * np.nan_to_num((up + down) / 2 - middle, nan=0.0, posinf=1e100, neginf=-1e100)
+
+
+def gap_at(driver: Formula, points: SamplePoints, z: Array, grad: Array | float) -> float:
+    """One time's part of the gap, for errors in these directions. Convex and concave regions do not cancel."""
+    size = np.sqrt(points.z_variance)
+    return float(np.mean(np.abs(_second_differences(driver, points, size * z, size * grad))))
+
+
+class Gap(NamedTuple):
+    """The Bregman gap with its sign, and its `size`, in which convex and concave regions do not cancel."""
+
+    signed: float
+    size: float
+
+
+def located_gap(driver: Formula, by_time: Sequence[SamplePoints], coarser: Sequence[FitValues]) -> Gap | None:
+    """The gap for an error that is shaped like the fit's change from a `coarser` one; None if that has not changed.
+
+    The change shows where and in which direction fits of this family err. It is scaled to the measured size.
+    """
+    changes = [(points.z - each.z, points.grad - each.grad) for points, each in zip(by_time, coarser, strict=True)]
+    measured = sum(np.mean(points.weight * points.z_variance) for points in by_time)
+    changed = sum(np.mean(points.weight * dots(z, z)) for points, (z, _) in zip(by_time, changes, strict=True))
+    if not 0 < changed < math.inf:
+        return None
+    scale = math.sqrt(measured / changed)
+    gaps = [
+        _second_differences(driver, points, scale * z, scale * grad)
+        for points, (z, grad) in zip(by_time, changes, strict=True)
+    ]
+    return Gap(float(np.mean(gaps, axis=1).sum()), float(np.mean(np.abs(gaps), axis=1).sum()))
 
 
 def driver_gap(driver: Formula, by_time: Iterable[SamplePoints], seed: int) -> float:

@@ -47,7 +47,8 @@ class Residuals(NamedTuple):
     Attributes
     ----------
     means : (2, steps, n), each half's estimate of the defect's conditional mean.
-    odd : the odd part of the defect on the path itself.
+    odd : the odd part of the defect on the path itself. Beside (Z - z) . dW it has terms of third order in dW.
+    z_products : the inner product of the halves' estimates of (Z - z) sqrt(dt). Its mean is free of those terms.
     stops : whether the fit stops at the end of the step.
     stopping, continuing : the payoff and the continuation value there, each less the fit's value.
     growth : the step's discount factor times its probability of survival.
@@ -58,6 +59,7 @@ class Residuals(NamedTuple):
 
     means: Array
     odd: Array
+    z_products: Array
     stops: Array
     stopping: Array
     continuing: Array
@@ -76,6 +78,19 @@ class Residuals(NamedTuple):
         factors: Array = np.ones_like(self.growth)
         factors[1:] = (self.growth * (1 - self.stops))[:-1]
         return factors.cumprod(axis=0)
+
+    def linear_share(self) -> tuple[float, float]:
+        """The share of the variance of the `odd` parts that is the error of z, and two of its standard errors."""
+        weights = self.likelihood_ratios() * self.discounts() ** 2
+        products, squares = (weights * self.z_products).sum(axis=0), (weights * self.odd**2).sum(axis=0)
+        share = min(max(products.mean() / (squares.mean() + TINY), 0.0), 1.0)
+        noise = 2 * np.std(products - share * squares) / math.sqrt(len(squares)) / (squares.mean() + TINY)
+        return float(share), float(noise)
+
+    def with_linear_odd(self, *, at_most: bool) -> Residuals:
+        """These residuals with the `odd` parts scaled to the error of z: as it is likely to be, or `at_most`."""
+        share, noise = self.linear_share()
+        return self._replace(odd=self.odd * math.sqrt(min(share + at_most * noise, 1.0)))
 
     def sums_until_stop(self) -> Array:
         """Sum the residuals (2, steps, n) from each step until the fit stops. Their mean is the error of y."""
@@ -118,18 +133,24 @@ def _latin_hypercube(random: np.random.Generator, d: int, pairs: int, count: int
         yield np.copysign(ndtri(chances), places)
 
 
-def _mean_defect(step: PathStep, random: np.random.Generator, pairs: int) -> Array:
-    """Each half's mean defect (2, n), from so many antithetic pairs of branches. `pairs` is a power of 2."""
+def _mean_defect(step: PathStep, random: np.random.Generator, pairs: int) -> tuple[Array, Array]:
+    """Each half's mean defect (2, n), and its mean (2, d, n) of the defect times the normals.
+
+    A half has so many antithetic pairs of branches. `pairs` is a power of 2.
+    """
     d, count = step.states.raw.shape
     # The pairs that are evaluated at once: a power of 2, so that it divides their number.
     batch = min(2 * pairs, 1 << int(math.log2(max(2 * chunk_blocks(d) * BLOCK // count, 1))))
-    pair_sums = []
+    means, slopes = np.zeros((2, count)), np.zeros((2, d, count))
     draws = itertools.chain(_latin_hypercube(random, d, pairs, count), _latin_hypercube(random, d, pairs, count))
-    for _ in range(2 * pairs // batch):
+    for first in range(0, 2 * pairs, batch):
         checkpoint()
-        normals = np.hstack(list(itertools.islice(draws, batch)))
-        pair_sums.append(step.branch(normals, random) + step.branch(-normals, random))
-    return np.reshape(pair_sums, (2, pairs, count)).mean(axis=1) / 2
+        normals = np.hstack(drawn_now := list(itertools.islice(draws, batch)))
+        ups, downs = (step.branch(sign * normals, random).reshape(batch, count) for sign in (1, -1))
+        for pair, (own, up, down) in enumerate(zip(drawn_now, ups, downs, strict=True), first):
+            means[pair // pairs] += up + down
+            slopes[pair // pairs] += (up - down) * own
+    return means / (2 * pairs), slopes / (2 * pairs)
 
 
 class _Taken(NamedTuple):
@@ -139,12 +160,14 @@ class _Taken(NamedTuple):
     normals: Array
     means: Array
     odd: Array
+    z_products: Array
     odds: Array | float
 
 
 def _with_branches(step: PathStep, normals: Array, jumps: StepJumps | None, random: Random, pairs: int) -> _Taken:
-    means, point = _mean_defect(step, random, pairs), step.take(normals, jumps)
-    return _Taken(point, normals, means, (point.defect - step.take(-normals, jumps).defect) / 2, point.odds)
+    (means, slopes), point = _mean_defect(step, random, pairs), step.take(normals, jumps)
+    odd = (point.defect - step.take(-normals, jumps).defect) / 2
+    return _Taken(point, normals, means, odd, dots(*slopes), point.odds)
 
 
 def _along_ridge(step: PathStep, normals: Array, tails: TailDrifts, random: Random, nodes: int) -> _Taken:
@@ -154,11 +177,10 @@ def _along_ridge(step: PathStep, normals: Array, tails: TailDrifts, random: Rand
     others = [across(unit, random.standard_normal(normals.shape)) if len(unit) > 1 else 0.0 for _ in range(2)]
     halves = [projected(step, unit, each, random.random(count), nodes) for each in others]
     means, slopes = np.transpose(halves, (1, 0, 2))
-    odd = slopes.mean(axis=0) * (unit[:, 0] @ normals)
     point = step.take(normals)
-    if len(unit) > 1:
-        odd += (point.defect - step.branch(normals - 2 * across(unit, normals))) / 2
-    return _Taken(point, normals, means, odd, odds)
+    mirrored = (point.defect - step.branch(normals - 2 * across(unit, normals))) / 2 if len(unit) > 1 else 0.0
+    odd = slopes.mean(axis=0) * (unit[:, 0] @ normals) + mirrored
+    return _Taken(point, normals, means, odd, slopes[0] * slopes[1] + mirrored**2, odds)
 
 
 def drift_energy(step: PathStep) -> Array:
@@ -198,6 +220,7 @@ def _steps(fitted: Fitted, stream: Stream, blocks: range, pairs: int, holding: F
         yield Residuals(
             means=taken.means,
             odd=taken.odd,
+            z_products=taken.z_products,
             stops=point.stops.astype(float),
             stopping=point.payoff - point.value,
             continuing=point.paid + point.y - point.value,

@@ -17,17 +17,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fdbsde.formulas import Array, curvature_in_z
+from fdbsde.formulas import Array, curvature_in_z, tree
 from fdbsde.kernels import Formula
 from fdbsde.problem import Equation
 
 from ..engine.philox import Stream, purpose
 from ..engine.sampling import AUDIT, DIRECTIONS
+from ..engine.simulation import Simulation
 from ..engine.states import States
 from ..valuation.arrays import point_at
-from ..valuation.fitted import Fitted
+from ..valuation.fitted import Fitted, FitValues
 from .directions import aligned_gap, curved_direction, measured_share
-from .gaps import ReadingTerm, SamplePoints, drift_distance, driver_gap, reading_terms
+from .gaps import Gap, ReadingTerm, SamplePoints, drift_distance, driver_gap, located_gap, reading_terms
 from .residuals import TINY, Residuals, residuals
 
 # The number of times at which the error of z is measured along the driver's curvature.
@@ -36,6 +37,28 @@ _CURVATURE_TIMES = 4
 _SMALL_DISCOUNT = 0.3
 # The gap is a mean over errors of both signs, and the true error may always have the worse sign.
 _SAFETY = 2.0
+# The share of a located gap that is added to the value, under a smooth driver. The trapezoidal rule already holds a part
+# of the gap, and at a kink about all of it, because the fit's errors at the two ends of a step differ.
+_SMOOTH_SHARE = 0.5
+_SMOOTH = (
+    "variable",
+    "add",
+    "sub",
+    "neg",
+    "mul",
+    "div",
+    "pow",
+    "sum",
+    "stack",
+    "spread",
+    "exp",
+    "log",
+    "sin",
+    "cos",
+    "tanh",
+)
+# A family is taken to have the solution's form only if its fit misses less than this share of |Z|^2.
+_NEARLY_EXACT = 0.1
 # The most `drift_distance` that enters the error. A fit is not trusted from 1 on.
 _MOST_DISTANCE = 10
 
@@ -144,6 +167,53 @@ def _along_curvature(
     return upper_gap, upper_gap - gap
 
 
+def _odd_variance(found: Residuals) -> float:
+    return _mean(found, np.sum((found.discounts() * found.odd) ** 2, axis=0))[0]
+
+
+def _residual_deviation(found: Residuals, variance: float) -> float:
+    """The root mean square of a path's residual, given the `variance` of its conditional means."""
+    return math.sqrt(variance + _odd_variance(found) + _mean(found, found.sums_from_start().mean(axis=0))[0] ** 2)
+
+
+def _is_smooth(equation: Equation) -> bool:
+    """Whether the driver is built of operations that have no kink in y or z."""
+    nodes = equation.derived(Simulation).remainder.walk()
+    return all(node.op in _SMOOTH for node in nodes if node.variables & tree.UNKNOWNS)
+
+
+def _coarser_values(coarser: Fitted, states: States) -> FitValues:
+    """A coarser fit at some states, linear in time between its steps. Its time 0 holds the start alone."""
+    times = coarser.forward.times
+    before = min(int(times.searchsorted(states.t, side="right")) - 1, len(times) - 2)
+    share = (states.t - times[before]) / (times[before + 1] - times[before])
+    steps = (before if before or not states.step else 1, min(before + 1, max(len(times) - 2, 1)))
+    early, late = (coarser.regressor(States(coarser.forward, step, states.raw)) for step in steps)
+    return FitValues._make((1 - share) * each + share * other for each, other in zip(early, late, strict=True))
+
+
+def _located(fitted: Fitted, coarser: Fitted, driver: Formula, found: Residuals) -> Audit | None:
+    """The Bregman gap where the change from a `coarser` fit shows the error to lie; None if the two are the same.
+
+    That needs a family which has the solution's form, so that its levels share no blind spot.
+    """
+    variance, noise = _covariance(found, *found.sums_from_start())
+    before = [_coarser_values(coarser, states) for states in found.kept]
+
+    def gap(*, at_most: bool) -> Gap | None:
+        scaled, spread = found.with_linear_odd(at_most=at_most), max(variance, 0.0) + at_most * noise
+        return located_gap(driver, list(_sample_points(fitted, scaled, spread, found.kept)), before)
+
+    likely, most = gap(at_most=False), gap(at_most=True)
+    if likely is None or most is None:
+        return None
+    distance = drift_distance(most.size, _residual_deviation(found, max(variance, 0.0) + noise))
+    factor = 1 + min(distance, _MOST_DISTANCE)
+    correction = _SMOOTH_SHARE * likely.signed if fitted.simulation.equation.derived(_is_smooth) else 0.0
+    noise = factor * (most.size - likely.size)
+    return Audit(correction=correction, error=factor * most.size, branch_noise=noise, trusted=distance < 1)
+
+
 def _any_driver(
     fitted: Fitted, driver: Formula, found: Residuals, stream: Stream, effort: Effort, negligible: float
 ) -> Audit:
@@ -151,19 +221,18 @@ def _any_driver(
 
     The integral of |Z - z|^2 is `variance` + `odd_variance`. The distance is the gap in units of the residual.
     """
-    first_half, second_half = found.sums_from_start()
-    variance, noise = _covariance(found, first_half, second_half)
-    variance = max(variance, 0.0) + noise
-    odd_variance, _ = _mean(found, np.sum((found.discounts() * found.odd) ** 2, axis=0))
+    variance, noise = _covariance(found, *found.sums_from_start())
+    variance, likely_odd = max(variance, 0.0) + noise, _odd_variance(found.with_linear_odd(at_most=False))
+    found = found.with_linear_odd(at_most=True)
+    odd_variance = _odd_variance(found)
     gap = driver_gap(driver, _sample_points(fitted, found, variance, found.kept), stream.seed)
-    noise_share = noise / (variance + odd_variance + TINY)
+    noise_share = (noise + odd_variance - likely_odd) / (variance + odd_variance + TINY)
     if fitted.slopes and fitted.simulation.d > 1 and driver.variables & {"z", "grad"}:
         enough = max(2 * gap, negligible / 2)
         aligned, aligned_noise = _along_curvature(fitted, found, variance, stream, effort, enough)
         if aligned > gap:
             gap, noise_share = aligned, max(noise_share, aligned_noise / aligned)
-    mean_residual = np.mean(first_half + second_half) / 2
-    distance = drift_distance(gap, math.sqrt(variance + odd_variance + mean_residual**2))
+    distance = drift_distance(gap, _residual_deviation(found, variance))
     error = _SAFETY * gap * (1 + min(distance, _MOST_DISTANCE))
     return Audit(error=error, branch_noise=error * noise_share, trusted=distance < 1)
 
@@ -174,8 +243,9 @@ def _quadratic_driver(curvature: float, found: Residuals) -> Audit:
     Half of it stays in the error, for the differences between replications and the discount. The next term, the
     third cumulant, is smaller by about c times the deviation, so the result is not trusted where that is large.
     """
-    variance, noise = _covariance(found, *_path_residuals(found))
-    variance = max(variance, 0.0)
+    likely, most = (found.with_linear_odd(at_most=each) for each in (False, True))
+    variance, noise = _covariance(found, *_path_residuals(likely))
+    variance, noise = max(variance, 0.0), math.hypot(noise, _odd_variance(most) - _odd_variance(likely))
     gap, gap_noise = curvature / 2 * variance, abs(curvature) / 2 * noise
     trusted = abs(curvature) * math.sqrt(variance) < 2
     return Audit(correction=gap, error=abs(gap) / 2 + gap_noise, branch_noise=gap_noise, trusted=trusted)
@@ -236,12 +306,20 @@ def _curvature(equation: Equation) -> float | None:
 
 
 def audit(
-    fitted: Fitted, seed: int, level: int, effort: Effort, *, to_maturity: bool = True, negligible: float = 0.0
+    fitted: Fitted,
+    seed: int,
+    level: int,
+    effort: Effort,
+    *,
+    to_maturity: bool = True,
+    negligible: float = 0.0,
+    coarser: Fitted | None = None,
 ) -> tuple[Audit, Array]:
     """Audit a fit. Also returns the squared Girsanov drift (steps, n) of its paths while they are alive.
 
     Fresh paths that do not run `to_maturity` take the fit's own value after one step, so the mean residual from there
-    is an error too. An error below `negligible` may be given as its worst case.
+    is an error too. An error below `negligible` may be given as its worst case. A `coarser` fit is given only if its
+    family has the solution's form.
     """
     equation = fitted.simulation.equation
     stream = Stream(seed, purpose(AUDIT, level))
@@ -253,7 +331,10 @@ def audit(
         if curvature and np.abs(np.log(found.discounts() + TINY)).max() < _SMALL_DISCOUNT:
             verdict = verdict.plus(_quadratic_driver(curvature, found))
         elif fitted.driver:
-            verdict = verdict.plus(_any_driver(fitted, fitted.driver, found, stream, effort, negligible))
+            located = (
+                coarser and verdict.unexplained < _NEARLY_EXACT and _located(fitted, coarser, fitted.driver, found)
+            )
+            verdict = verdict.plus(located or _any_driver(fitted, fitted.driver, found, stream, effort, negligible))
         if equation.payoff is not None:
             verdict = verdict.plus(_stopping_rule(found))
         for source, term in zip(fitted.sources, equation.derived(reading_terms), strict=True):

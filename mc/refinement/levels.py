@@ -107,6 +107,7 @@ class SampledLevel:
         self.sampler: Sampler = sampler or self.family.sampler or usual
         self.replicas: list[Replica] = []
         self.audit, self.effort, self.audit_work = Audit(), Effort(0, 0), 0.0
+        self._coarser = coarser
         self._hedged: Fitted | None = None
         self._hedging = threading.Lock()
 
@@ -146,8 +147,10 @@ class SampledLevel:
     def run_audit(self, effort: Effort, negligible: float) -> None:
         """Audit the first fit. Before any replication, change to drifted paths if weights cannot follow its drift."""
         fitted, request, to_maturity = self.fits.first(), self.request, self.design.to_maturity
+        has_form = self.family.is_exact_for(self.simulation.equation)
+        coarser = self._coarser.fits.first() if self._coarser and has_form else None
         self.audit, squared_drifts = audit(
-            fitted, request.seed, request.level, effort, to_maturity=to_maturity, negligible=negligible
+            fitted, request.seed, request.level, effort, to_maturity=to_maturity, negligible=negligible, coarser=coarser
         )
         self.effort = effort
         self.audit_work += self.work_of_audit(effort)
