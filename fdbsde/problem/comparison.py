@@ -2,7 +2,7 @@
 
 A function of t alone has Z = 0. So u lies below the solution of the ODE U' = -sup over x of f(t, x, U, 0) that ends at
 the largest payoff, and above the like ODE with the infimum and the smallest payoff. Interval arithmetic bounds f(t, x,
-y, 0) by lines in y, for which the ODEs have closed forms.
+y, 0) by lines in y, for which the ODEs have closed forms. Where no line bounds it, a constant may still do.
 """
 
 from __future__ import annotations
@@ -14,11 +14,14 @@ import numpy as np
 from ..formulas import tree
 from ..formulas.calculus import gradient
 from ..formulas.proofs import Box, value_range
+from ..formulas.tree import Node
 from .conditions import Role
 from .domain import Domain
 from .equation import Equation
 
 _UNBOUNDED = (-math.inf, math.inf)
+# The constants that are tried as bounds; and the share of one within which the driver's slope must be finite.
+_ROUND_NUMBERS, _NEAR = (-1.0, 0.0, 1.0, 2.0, 10.0, 100.0), 1e-6
 _WITHOUT_SLOPE = (*tree.JUMPS, "eq", "where", "call")
 
 
@@ -41,7 +44,29 @@ def comparison_bounds(equation: Equation) -> tuple[float, float]:
         return _UNBOUNDED
     slopes = value_range(gradient(driver, equation.dimension, "y"), **boxes) if "y" in driver.variables else (0.0, 0.0)
     maturity = equation.maturity
-    return -_ode_upper_bound(-least, -source[0], slopes, maturity), _ode_upper_bound(most, source[1], slopes, maturity)
+    low, high = (
+        -_ode_upper_bound(-least, -source[0], slopes, maturity),
+        _ode_upper_bound(most, source[1], slopes, maturity),
+    )
+    if not math.isfinite(slopes[1] - slopes[0]):
+        slope = gradient(driver, equation.dimension, "y")
+        low = max(low, _constant_bound(driver, slope, boxes, least, sign=-1))
+        high = min(high, _constant_bound(driver, slope, boxes, most, sign=1))
+    return low, high
+
+
+def _constant_bound(driver: Node, slope: Node, boxes: dict[str, Box], payoff: float, sign: int) -> float:
+    """A constant beyond the extreme `payoff` that the solution cannot cross: an upper bound for the sign 1, else a lower.
+
+    The driver must point back at that constant, and have a finite slope beside it. The payoff and some round numbers
+    are tried.
+    """
+    for level in sorted(each for each in (sign * payoff, *_ROUND_NUMBERS) if sign * payoff <= each < math.inf):
+        y, near = sign * level, _NEAR * (1 + abs(level))
+        points_back = value_range(sign * driver, **boxes, y=(y, y))[1] <= 0
+        if points_back and value_range(slope, **boxes, y=(y - near, y + near))[1] < math.inf:
+            return y
+    return sign * math.inf
 
 
 def keeps_sign(equation: Equation, component: int, sign: int) -> bool:

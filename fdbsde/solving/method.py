@@ -16,6 +16,7 @@ from ..problem.frozen import Frozen, stated_values
 from ..problem.shifts import Shifts
 from ..problem.statement import Problem
 from ..runtime.packages import own_module
+from .clipping import clipped
 from .encoding import Unsaved
 from .estimate import Estimate, assembled
 from .goal import Defaults, Goal
@@ -210,4 +211,6 @@ class Method(Frozen):
         found = self.estimate(problem, goal, seed)
         if not (self.estimate_error or self.gives_interval):
             found = found.without_error()
+        elif self.samples and not self.gives_interval:
+            found = clipped(problem.equation, found, tol)
         return assembled(problem, self.name, settings, found, wanted or {})

@@ -1,7 +1,7 @@
 """The one refinement loop of the sampled methods: run task after task until the error is small enough.
 
 A method says what its error is now and what would lessen it. The loop judges that error against the goal, keeps to
-the budget, runs the tasks, and says why it stopped short. Work is in coordinates of path steps, of roughly 10 ns each.
+the budget, runs the tasks, and says why it stopped short. Work is in coordinates of path steps, of some 5 ns each.
 """
 
 from __future__ import annotations
@@ -16,6 +16,7 @@ from fdbsde.runtime import counted
 from fdbsde.solving import Defaults, Goal, Status
 
 from .error_parts import SAMPLING, ErrorParts
+from .forecast import SECONDS_A_UNIT, Forecast, in_words
 
 SOURCES = ("time", "sampling", "basis")
 # Some seconds of one core without a tolerance, and some minutes with one.
@@ -127,13 +128,14 @@ class _Progress:
 
 def refine(refinable: Refinable, goal: Goal) -> Conclusion:
     """Run tasks until the goal is met, or none can be run, or a tolerance is seen to be out of reach."""
+    forecast = Forecast(goal.tol)
     with contextlib.closing(_Progress()) as progress:
         while not (now := refinable.assessment()).meets(goal):
             target = goal.target(now.scale)
             progress.show(now.error, target)
             task = _first_affordable(refinable.tasks(target), goal)
             if isinstance(task, Task):
-                task.run()
+                forecast.run(task.run, task.work, ahead=task.least_work - task.spent)
             elif now.trusted:
                 return Conclusion(now.parts, Status.MISSED, task.message)
             else:
@@ -146,7 +148,8 @@ def _over_budget(task: Task, budget: float, goal: Goal) -> str:
     if goal.tol and task.least_work > _MOST_ADVISED:
         return "at this rate it would take weeks or more, far beyond the option budget; ask for less"
     if goal.tol and task.least_work > max(budget, task.spent + task.work):
-        needs = f"at this rate it takes at least {task.least_work:.2g} of work"
+        time = f"roughly {in_words(task.least_work * SECONDS_A_UNIT)} of one core"
+        needs = f"at this rate it takes at least {task.least_work:.2g} of work ({time})"
         return f"{needs}, more than the option budget ({budget:.2g}); ask for less, or raise it well beyond that"
     return f"{task.cause} needs more than the option budget ({budget:.2g}){goal.advice('raise it')}"
 

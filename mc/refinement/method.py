@@ -65,15 +65,13 @@ class Replicated(Sampled):
 
     `paths` fixes the fresh paths of all replications, and turns refinement off. `replications` counts independent fits.
     `antithetic` mirrors the normals, which `sequence` draws by "philox" or "sobol". `budget` caps work (see `loop.py`).
-    A subclass gives its `families`, and may amend `fixed`, `biases`, `stream`, `branch_pairs` and `bias_per_gap`.
+    A subclass gives its `families`, and may amend `fixed`, `biases`, `stream` and `branch_pairs`.
     """
 
     supports: ClassVar[Declaration] = {
         **fully(features.GAUSSIAN_MODEL, features.GENERAL_MODEL, features.TIMED_MODEL),
         **fully(features.BERMUDAN_EXERCISE, features.AMERICAN_EXERCISE, features.EXOGENOUS_MARGIN),
     }
-    # A bias that shrinks r times from level to level is 1 / (r - 1) times the distance between them.
-    bias_per_gap: ClassVar[float] = 1.0
     fewest_paths: ClassVar[int] = 2 * BLOCK
     paths: int | None = None
     replications: int | None = None

@@ -97,7 +97,7 @@ class FamilyRefinement:
         self._least_levels = 1 + (self._refines_fit and not simulation.linear)
         if self._refines_steps:
             self._least_levels = family.least_levels
-        self.bias_per_gap = max(method.bias_per_gap, time_factor(simulation) if self._refines_steps else 1.0)
+        self.bias_per_gap = time_factor(simulation) if self._refines_steps else 1.0
         self._half_order = self._refines_steps and has_half_order(simulation)
         self._replications = max(method.replications or 0, LEAST_REPLICATIONS)
         self.assessment, self.extrapolation = NO_VALUE_YET, ONE_LEVEL

@@ -15,7 +15,7 @@ import numpy as np
 from fdbsde.errors import UnsupportedError, require_choice
 from fdbsde.formulas import Array
 from fdbsde.kernels import NO_FORMULA
-from fdbsde.problem import Problem
+from fdbsde.problem import Equation, Problem
 from fdbsde.runtime import shortage
 
 from ..engine.backward import LEAVING
@@ -71,8 +71,6 @@ class Stratified(Replicated):
 
     name: ClassVar[str] = "stratified"
     most_dimensions: ClassVar[float] = 10
-    # Cubes shrink 1.5 times a level, and equal steps converge at less than first order for a kinked payoff.
-    bias_per_gap: ClassVar[float] = 2.0
     cubes: int | None = None
     training: int | None = None
     basis: str = "lp1"
@@ -106,6 +104,11 @@ class Cubes(Family):
     in_kernels = True
     options: Stratified
 
+    @classmethod
+    def is_exact_for(cls, equation: Equation) -> bool:
+        """A local basis tends to any function."""
+        return True
+
     def _times(self, level: int) -> Array:
         simulation = self.simulation
         if self.options.steps:
@@ -113,7 +116,7 @@ class Cubes(Family):
         steps = max(4, simulation.periods, first_level_steps(simulation))
         if not simulation.exact_in_time:
             steps <<= level
-        return simulation.times(steps, graded=False, least=1 << level, from_start=True)
+        return simulation.times(steps, graded=True, least=1 << level, from_start=True)
 
     def _sizes(self, level: int, functions: int) -> tuple[int, int]:
         """The cubes along each axis, and the blocks of paths from each cube. The numbers are empirical."""
