@@ -10,7 +10,9 @@ from typing import Any
 from ..errors import InputError, SolverError, UnsupportedError, require_choice, shown
 from ..problem.statement import Problem
 from ..runtime.compiling import COMPILE_TIMER
+from .fallback import Fallback
 from .gate import require_sound
+from .goal import BeforeLongRun
 from .method import METHODS, PREFERENCE, Method, checked_count, checked_number, method_class
 from .sensitivities import requested
 from .solution import Solution
@@ -34,6 +36,7 @@ def solve(
     ----------
     problem : Problem
     method : str or method object, default "auto"
+        Without options, "auto" turns to another method if its first choice cannot bound its error or reach `tol`.
     tol : float, optional
         The absolute error wanted on the value. The method then chooses any sizes that `options` leave open.
     seed : int, optional
@@ -69,7 +72,7 @@ def solve(
     require_estimate(chosen, tol)
     started, compiled = time.perf_counter(), COMPILE_TIMER.seconds()
 
-    def finished(solution: Solution) -> Solution:
+    def finished(solution: Solution, kind: type[Method]) -> Solution:
         """The solution with its settings, notes and timings, and with the status MISSED if it misses `tol`."""
         settings = {**solution.settings, "tol": tol} | ({"sensitivities": list(wanted)} if wanted else {})
         compiling = COMPILE_TIMER.seconds() - compiled
@@ -82,16 +85,22 @@ def solve(
             all_notes.append(f"the default accuracy was not reached: {solution.diagnostics['shortfall']}")
         if tol is not None and solution.status is Status.SUCCESS and not solution.error <= tol:
             solution = dataclasses.replace(solution, status=Status.MISSED)
-        callbacks: dict[str, Any] = {"_solve": solve, "_rebuild": type(chosen).rebuilt_surface}
+        callbacks: dict[str, Any] = {"_solve": solve, "_rebuild": kind.rebuilt_surface}
         return dataclasses.replace(solution, settings=settings, notes=tuple(all_notes), **callbacks, **times)
 
-    try:
-        solution = finished(chosen.run(problem, tol, seed, wanted))
-    except SolverError as error:
-        error.solution = error.solution and finished(error.solution)
-        raise
-    require_sound(solution, chosen.estimate_error, tol)
-    return solution
+    def attempt(each: Method, before_long_run: BeforeLongRun | None) -> Solution:
+        try:
+            solution = finished(each.run(problem, tol, seed, wanted, before_long_run), type(each))
+        except SolverError as error:
+            error.solution = error.solution and finished(error.solution, type(each))
+            raise
+        require_sound(solution, each.estimate_error, tol)
+        return solution
+
+    # Options belong to the first choice, and another method would ignore them or read them otherwise.
+    if method != "auto" or options:
+        return attempt(chosen, None)
+    return Fallback(problem, tol, attempt, lambda: _stand_ins(problem, bool(wanted))).solve(chosen)
 
 
 def checked_request(problem: Problem, tol: float | None, seed: int | None) -> tuple[float | None, int | None]:
@@ -169,3 +178,9 @@ def _automatic(problem: Problem) -> type[Method]:
             return kind
         refusals.append(f"{name} {refusal}")
     raise UnsupportedError(f"no method can take this problem: {'; '.join(refusals)}")
+
+
+def _stand_ins(problem: Problem, sensitivities: bool) -> list[Method]:
+    """The methods of `PREFERENCE` that can serve this request."""
+    methods = (_with_defaults(method_class(name)) for name in PREFERENCE)
+    return [each for each in methods if (each.gives_sensitivities or not sensitivities) and not each.refusal(problem)]

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 
@@ -19,13 +20,28 @@ class Defaults(NamedTuple):
     budget_with_tol: float
 
 
+class Provisional(NamedTuple):
+    """A value that is short of the goal, its error, and the `values` of the levels that it rests on."""
+
+    value: float
+    error: float
+    values: Sequence[float]
+
+
+BeforeLongRun = Callable[[Provisional], None]
+
+
 @dataclass(frozen=True)
 class Goal:
-    """`tol` and `given_budget` are the user's, or None."""
+    """`tol` and `given_budget` are the user's, or None.
+
+    `before_long_run` is called before work that is long and unlikely to reach `tol`. It may raise, to end the solve.
+    """
 
     tol: float | None
     given_budget: float | None
     defaults: Defaults
+    before_long_run: BeforeLongRun | None = field(default=None, kw_only=True)
 
     @property
     def budget(self) -> float:

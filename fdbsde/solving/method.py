@@ -18,7 +18,7 @@ from ..problem.statement import Problem
 from ..runtime.packages import own_module
 from .encoding import Unsaved
 from .estimate import Estimate, assembled
-from .goal import Defaults, Goal
+from .goal import BeforeLongRun, Defaults, Goal
 from .instant import at_maturity
 from .rows import RowPoints, RowResults, RowTable
 from .solution import Solution
@@ -197,12 +197,17 @@ class Method(Frozen):
         return found.surface
 
     def run(
-        self, problem: Problem, tol: float | None, seed: int | None, wanted: Mapping[str, Shifts] | None = None
+        self,
+        problem: Problem,
+        tol: float | None,
+        seed: int | None,
+        wanted: Mapping[str, Shifts] | None = None,
+        before_long_run: BeforeLongRun | None = None,
     ) -> Solution:
         """`solve` has checked the request, and will judge the result against `tol`. `wanted` are the sensitivities."""
         self.check_options(problem)
         seed, settings = chosen_seed(seed), self.options()
-        goal = Goal(tol, settings.get("budget"), self.defaults(problem))
+        goal = Goal(tol, settings.get("budget"), self.defaults(problem), before_long_run=before_long_run)
         if self.samples:
             settings["seed"] = seed
         if (problem.equation.system.horizon if problem.equation.system else problem.equation.maturity) == 0:

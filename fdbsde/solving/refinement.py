@@ -18,7 +18,7 @@ from typing import Any, ClassVar, NamedTuple
 from ..runtime.jit import shared
 from ..runtime.memory import shortage
 from .extrapolation import LEVELS_NEEDED, Limit, limit
-from .goal import Goal
+from .goal import Goal, Provisional
 from .sequences import LEVELS_READ
 from .status import Status
 
@@ -41,6 +41,8 @@ _LEAST_ORDER = 0.2
 # factor `_HOPELESS_EXCESS`. It never gives up early while the next level costs under the share `_WORTH_SAVING` of the
 # default budget, which is about a tenth of a second.
 _RATE_LEVELS, _RATE_ALLOWANCE, _HOPELESS_EXCESS, _WORTH_SAVING = 3, 1.0, 10.0, 0.01
+# A level is a long run from this share of the budget, which is some seconds.
+_LONG_RUN = 0.05
 
 
 class TooCoarse(Exception):
@@ -209,6 +211,9 @@ def refine(hierarchy: Hierarchy, goal: Goal) -> Convergence:
         errors.append(convergence.error)
         if shortfall := _shortfall(hierarchy, convergence, target, goal) or _hopeless(hierarchy, level, errors, goal):
             return convergence._replace(status=Status.MISSED, shortfall=shortfall)
+        if goal.before_long_run and _is_long_shot(hierarchy, convergence, errors, goal):
+            values = [each.value for each in levels]
+            goal.before_long_run(Provisional(convergence.limit.value, convergence.error, values))
         level += 1
 
 
@@ -256,18 +261,39 @@ def _shortfall(hierarchy: Hierarchy, found: Convergence, target: float, goal: Go
     return f"the values converge {pace}, and the next {hierarchy.describe(next_level)} {cost}{advice}"
 
 
+def _rate(hierarchy: Hierarchy, finest: int, errors: list[float]) -> float | None:
+    """The order at which the latest errors fall, or None if they show none."""
+    recent, resolution = errors[-_RATE_LEVELS:], hierarchy.resolution
+    if len(recent) < _RATE_LEVELS or math.inf in recent or 0 in recent:
+        return None
+    return math.log(recent[0] / recent[-1]) / math.log(resolution(finest) / resolution(finest + 1 - _RATE_LEVELS))
+
+
+def _projected_error(hierarchy: Hierarchy, finest: int, error: float, rate: float, budget: float) -> float:
+    """What would be left of an error on the finest level within the budget, if it fell at this order."""
+    last_affordable = finest
+    while hierarchy.work(last_affordable + 1) <= budget:
+        last_affordable += 1
+    return error * (hierarchy.resolution(finest) / hierarchy.resolution(last_affordable)) ** rate
+
+
+def _is_long_shot(hierarchy: Hierarchy, found: Convergence, errors: list[float], goal: Goal) -> bool:
+    """Whether the next level is a long run, and the errors so far do not promise `tol` within the budget."""
+    if goal.tol is None or hierarchy.work(found.finest + 1) < _LONG_RUN * goal.budget:
+        return False
+    if len(found.levels) < hierarchy.levels_needed or found.truncation > _TRUNCATION_SHARE * goal.tol:
+        return False
+    rate = _rate(hierarchy, found.finest, errors)
+    return _projected_error(hierarchy, found.finest, errors[-1], 2 if rate is None else rate, goal.budget) > goal.tol
+
+
 def _hopeless(hierarchy: Hierarchy, finest: int, errors: list[float], goal: Goal) -> str:
     """Why the levels that the budget still allows are not worth their time, or nothing if they may reach `tol`."""
-    recent = errors[-_RATE_LEVELS:]
     if goal.tol is None or hierarchy.work(finest + 1) < _WORTH_SAVING * goal.defaults.budget_with_tol:
         return ""
-    if len(errors) < _RATE_LEVELS or math.inf in recent or 0 in recent:
+    if (rate := _rate(hierarchy, finest, errors)) is None:
         return ""
-    resolution, last_affordable = hierarchy.resolution, finest
-    while hierarchy.work(last_affordable + 1) <= goal.budget:
-        last_affordable += 1
-    rate = math.log(recent[0] / recent[-1]) / math.log(resolution(finest) / resolution(finest + 1 - _RATE_LEVELS))
-    least_error = errors[-1] * (resolution(finest) / resolution(last_affordable)) ** max(rate + _RATE_ALLOWANCE, 2)
+    least_error = _projected_error(hierarchy, finest, errors[-1], max(rate + _RATE_ALLOWANCE, 2), goal.budget)
     if least_error < _HOPELESS_EXCESS * goal.tol:
         return ""
     return (
