@@ -9,6 +9,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from itertools import pairwise
+from typing import Self
 
 import numpy as np
 
@@ -202,9 +203,13 @@ class BinomialHierarchy(LatticeHierarchy):
     def reserve(self, goal: Goal) -> float:
         return max(goal.budget, goal.given_budget or 2 * goal.defaults.budget_with_tol)
 
+    def starting_at(self, steps: int) -> Self:
+        """Lattices of this kind whose coarsest has so many steps."""
+        return type(self)(self.equation, self.scheme, steps)
+
     def affords(self, steps: int, budget: float) -> bool:
         """Whether one lattice of so many steps fits the budget of work and the memory."""
-        sized = type(self)(self.equation, self.scheme, steps)
+        sized = self.starting_at(steps)
         return sized.work(0) <= budget and not shortage(sized.bytes(0))
 
     def out_of_reach(self, failure: TooCoarse, level: int, cost: str) -> Exception:

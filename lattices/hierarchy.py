@@ -36,6 +36,7 @@ class LatticeHierarchy(Hierarchy):
     # Converts an order of convergence in `resolution`, which is sqrt(steps), to an order in the steps.
     order_factor = 0.5
     growth: ClassVar[int]
+    changes_to_come: ClassVar[float] = CHANGES_TO_COME
 
     def __init__(self, equation: Equation, coarsest_steps: int) -> None:
         self.equation, self._coarsest_steps = equation, coarsest_steps
@@ -73,7 +74,7 @@ class LatticeHierarchy(Hierarchy):
             return 0.0, 0.0
         self._continuations[level] = continuation
         recent = [self._continuations.get(level - back, continuation) for back in range(LEVELS_NEEDED - 1)]
-        error = float(CHANGES_TO_COME * np.abs(np.diff(recent)).max())
+        error = float(self.changes_to_come * np.abs(np.diff(recent)).max())
         continuations = continuation + error * np.array([-1.0, 0.0, 1.0])
         values = self.equation.schedule.apply(0.0, self.equation.dynamics.start[:, None], continuations)
         return error, float(abs(np.diff(values, 2)[0]))

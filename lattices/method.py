@@ -33,6 +33,7 @@ from fdbsde.solving import (
 )
 
 from .binomial import BinomialHierarchy, first_steps
+from .close import CloseHierarchy, coarsest_close_steps, first_close_steps
 from .contracts.barriers import with_barrier_dates
 from .contracts.rollback import IN_ONE_DIMENSION, contract_refusal, has_contract_terms
 from .failures import NotMonotone, OutOfReach, TooFewSteps
@@ -53,6 +54,8 @@ from .walks.windows import with_windowed_drift
 # Work is in nodes of a one-dimensional lattice, which take about a nanosecond each.
 _DEFAULTS = Defaults(relative_error=1e-5, least_scale=1e-3, budget=3e8, budget_with_tol=2e10)
 _HOPELESS_WORK = 4e11
+# From so many dimensions on, the lattices of one equation are closely spaced.
+_CLOSE_DIMENSIONS = 4
 # If this many counts of steps each ask for a larger one, none is advised.
 _TRIALS = 12
 # The share of the value that may lie beyond all nodes, and so count only in its error and not in delta's.
@@ -70,7 +73,7 @@ class Lattice(Method):
     Parameters
     ----------
     steps : int, optional
-        Without it, the steps are doubled and the values extrapolated until the error is small enough.
+        Without it, the steps are raised and the values extrapolated until the error is small enough.
     scheme : {"dual", "theta"}, optional
         The dual method of Ruszczynski and Yao is the default for a `coherent` driver; the theta method takes any.
     theta : float, default 0.5
@@ -79,6 +82,9 @@ class Lattice(Method):
         Spread the payoff's kinks over the last step. By default only when the method chooses the steps.
     levels : int, default 1
         How many lattices, halving from `steps`, to extrapolate from. Trinomial ones quarter.
+    spacing : {"doubling", "close"}, optional
+        Whether the steps double from one lattice to the next, or grow by about a quarter. By default they are close
+        if the method chooses them in four or more dimensions.
     budget : float, optional
         The most work that one lattice may take on the way to `tol`, in nodes of a one-dimensional lattice.
     estimate_error : bool, default True
@@ -105,12 +111,15 @@ class Lattice(Method):
     theta: float = 0.5
     smoothing: bool | None = None
     levels: int = 1
+    spacing: str | None = None
     budget: float | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
         if self.scheme is not None:
             require_choice("scheme", self.scheme, ["dual", "theta"])
+        if self.spacing is not None:
+            require_choice("spacing", self.spacing, ["doubling", "close"])
         if self.smoothing is not None:
             self._flag("smoothing")
         self._number("theta", 0, 1)
@@ -119,6 +128,8 @@ class Lattice(Method):
 
     def unmet_proviso(self, problem: Problem) -> str | None:
         equation = problem.equation
+        if self.spacing == "close" and (equation.system or equation.dimension < _CLOSE_DIMENSIONS):
+            return f'takes spacing = "close" only for one equation in {_CLOSE_DIMENSIONS} or more dimensions'
         if equation.system:
             if self.scheme == "dual":
                 return 'solves modes, choices and further equations only with scheme = "theta"'
@@ -160,6 +171,8 @@ class Lattice(Method):
         scheme = self._chosen_scheme(equation, smooth=True)
         if equation.system:
             return first_hierarchy(equation, scheme)
+        if self.spacing != "doubling" and equation.dimension >= _CLOSE_DIMENSIONS:
+            return CloseHierarchy(equation, scheme, first_close_steps(equation), chooses_steps=True)
         return BinomialHierarchy(equation, scheme, first_steps(equation), chooses_steps=True)
 
     def estimate(self, problem: Problem, goal: Goal, seed: int) -> Estimate:
@@ -228,7 +241,9 @@ class Lattice(Method):
     def _on_given_binomial_sizes(self, problem: Problem, refining: BinomialHierarchy, goal: Goal) -> _Answer:
         equation, finest = refining.equation, self.levels - 1
         scheme = self._chosen_scheme(equation, smooth=False)
-        given = type(refining)(equation, scheme, self._coarsest_steps(refining), judged=self.estimate_error)
+        # Given levels halve the steps in any dimension, unless `spacing` says otherwise.
+        like = dataclasses.replace(self, spacing=self.spacing or "doubling")._refining(equation)
+        given = type(like)(equation, scheme, self._coarsest_steps(like), judged=self.estimate_error)
         if lacking := shortage(given.bytes(finest)):
             lattice = f"a lattice of {given.steps(finest)} steps in {equation.dimension} dimensions"
             raise UnsupportedError(f"{lattice} {lacking}; {alternatives(problem, self.name, 'use fewer steps')}")
@@ -241,6 +256,8 @@ class Lattice(Method):
     def _coarsest_steps(self, refining: LatticeHierarchy) -> int:
         """The steps of the first of the `levels`, so that the last has `steps`."""
         steps = self.steps or refining.steps(max(self.levels, LEVELS_NEEDED) - 1)
+        if self.spacing == "close":
+            return coarsest_close_steps(refining.equation, steps, self.levels)
         if steps % (factor := refining.growth ** (self.levels - 1)):
             raise InputError(f"levels = {self.levels} needs steps to be a multiple of {factor}")
         return steps // factor
@@ -268,7 +285,7 @@ class Lattice(Method):
 
     def _out_of_reach(self, problem: Problem, hierarchy: BinomialHierarchy, beyond: OutOfReach) -> str:
         """The message for a failure of refinement. It advises a budget only if that can pay for enough lattices."""
-        aim, finest = beyond.failure.aim, beyond.steps << (LEVELS_NEEDED - 1)
+        aim, finest = beyond.failure.aim, hierarchy.starting_at(beyond.steps).steps(LEVELS_NEEDED - 1)
         others = alternatives(problem, self.name)
         if isinstance(beyond.failure, NotMonotone):
             others = for_steep_problems(problem, others)
@@ -276,7 +293,7 @@ class Lattice(Method):
             return f"each finer lattice has asked for more steps for {aim}; {others}"
         if not hierarchy.affords(finest, _HOPELESS_WORK):
             return f"no lattice that can be afforded has enough steps for {aim}; {others}"
-        budget = 2 * type(hierarchy)(hierarchy.equation, hierarchy.scheme, finest).work(0)
+        budget = 2 * hierarchy.starting_at(finest).work(0)
         advice = alternatives(problem, self.name, f"raise the option budget to {budget:.1g}")
         return f"it takes {beyond.steps} steps for {aim}, which the budget does not allow; {advice}"
 
@@ -288,7 +305,7 @@ class Lattice(Method):
             if trusted or not hierarchy.affords(needed, _DEFAULTS.budget):
                 break
             try:
-                type(hierarchy)(hierarchy.equation, hierarchy.scheme, needed).bumped_value(hierarchy.equation, 0)
+                hierarchy.starting_at(needed).bumped_value(hierarchy.equation, 0)
                 trusted = True
             except TooFewSteps as again:
                 needed = again.needed
@@ -296,8 +313,9 @@ class Lattice(Method):
         advice = alternatives(problem, self.name)
         if not trusted:
             return UnsupportedError(f"{cause}, and each finer lattice has asked for more; {advice}")
-        if hierarchy.affords(needed << finest, _HOPELESS_WORK):
-            return InputError(f"{cause}; use at least {needed << finest}")
+        advised = hierarchy.starting_at(needed).steps(finest)
+        if hierarchy.affords(advised, _HOPELESS_WORK):
+            return InputError(f"{cause}; use at least {advised}")
         return UnsupportedError(f"{cause}, and no lattice that can be afforded is fine enough; {advice}")
 
 
@@ -335,6 +353,8 @@ def _binomial_estimate(equation: Equation, solved: SolvedLattices, judged_by: So
         **fields,
     )
     chosen = {**estimate.chosen, "scheme": "dual" if scheme.dual else "theta", "smoothing": scheme.smooth}
+    if isinstance(hierarchy, CloseHierarchy):
+        chosen["spacing"] = "close"
     control = {"control": solved.greeks[-1].control.tolist()} if scheme.dual else {}
     return dataclasses.replace(estimate, chosen=chosen, diagnostics={**estimate.diagnostics, **control})
 

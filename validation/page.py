@@ -25,6 +25,7 @@ from .verdicts import DISAGREES, FINDINGS, INCONCLUSIVE, MISPRINT, NOT_REPRODUCE
 HEADINGS = {
     "cross": "Cross-validation",
     "many": "Monte Carlo on random problems in many dimensions",
+    "lattice-dimensions": "The lattice in four to six dimensions",
     "accuracy": "Accuracy against time",
     "margin": "Agarwal et al. (2018): margin",
     "dual-lattice": "Ruszczyński and Yao: the dual method",

@@ -2,7 +2,7 @@
 
 from .dispatch import alternatives, for_steep_problems, solve
 from .estimate import Estimate
-from .extrapolation import LEVELS_NEEDED
+from .extrapolation import LEVELS_NEEDED, Limit
 from .given_sizes import run_given_sizes
 from .goal import Defaults, Goal
 from .method import Method, checked_number, chosen_seed, method_class
@@ -29,6 +29,7 @@ __all__ = [
     "Goal",
     "Hierarchy",
     "Level",
+    "Limit",
     "Method",
     "Nodes",
     "Point",

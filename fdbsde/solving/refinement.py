@@ -77,6 +77,7 @@ class Hierarchy:
     caution : a factor on the error that the differences between levels suggest.
     levels_needed : how many levels an error must rest on to be believed.
     levels_granted : how many levels are solved whatever the budget.
+    levels_to_afford : after a level that is too coarse, how many more must be affordable for the solve to go on.
     """
 
     # The order in the method's own step, for each order in 1 / `resolution`.
@@ -85,6 +86,7 @@ class Hierarchy:
     caution = 1.0
     levels_needed = LEVELS_NEEDED
     levels_granted = 1
+    levels_to_afford = 1
 
     def resolution(self, level: int) -> float:
         """In proportion to the inverse of the mesh size."""
@@ -104,6 +106,10 @@ class Hierarchy:
     def solve(self, level: int) -> Level:
         """Raises `TooCoarse` if a finer level may succeed where this one cannot."""
         raise NotImplementedError
+
+    def limit(self, values: Sequence[float], resolutions: Sequence[float], noise: float) -> Limit:
+        """The limit of successive levels' values, and its error. Changes below `noise` are rounding."""
+        return limit(values, resolutions, noise, self.smooth)
 
     def truncation(self, level: int, solved: Level) -> float:
         """A bound on what cutting off the domain costs."""
@@ -143,7 +149,7 @@ def judge(hierarchy: Hierarchy, finest: int, levels: list[Level], truncation: fl
     last = levels[-1]
     resolutions = [hierarchy.resolution(level) for level in range(finest + 1 - len(levels), finest + 1)]
     values = [level.value for level in levels]
-    extrapolated = limit(values, resolutions, last.rounding, hierarchy.smooth)
+    extrapolated = hierarchy.limit(values, resolutions, last.rounding)
     if extrapolated.error == math.inf and len(levels) >= LEVELS_NEEDED:
         leeways = [leeway(level.unresolved, level.rounding) for level in levels]
         extrapolated = extrapolated._replace(error=explained_changes(values, leeways))
@@ -196,7 +202,7 @@ def refine(hierarchy: Hierarchy, goal: Goal) -> Convergence:
         except TooCoarse as failure:
             errors.clear()
             levels, truncation, failures, level = [], math.inf, failures + 1, level + failure.levels
-            cost = _excess_cost(hierarchy, level, hierarchy.reserve(goal))
+            cost = _excess_cost(hierarchy, level + hierarchy.levels_to_afford - 1, hierarchy.reserve(goal))
             if cost or failures == _MOST_FAILURES:
                 raise hierarchy.out_of_reach(failure, level, cost) from None
             continue

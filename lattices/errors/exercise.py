@@ -9,17 +9,21 @@ from __future__ import annotations
 import math
 
 import numpy as np
+from numpy.typing import NDArray
 
 from fdbsde.formulas import Array, Node, is_convex
 from fdbsde.problem import Domain, Equation, break_times
 
 from ..payoffs.rights import Right, StoppingPoints, all_stopping_points, rights, stopping_candidates
-from ..solved import SolvedComponent
+from ..solved import NEIGHBOURS, SolvedComponent
+from ..walks.gaussian import GaussianWalk
 from ..walks.kinks import KinkFinder
 
 # All empirical. The start's value may be wrong by these shares of its neighbours' largest premium: the first if the
 # right is used at the start, and the second if it is not.
 _IF_EXERCISED, _IF_HELD = 0.25, 0.05
+# Beyond so many dimensions only neighbours within so many moves count. They still reach 1.5 moves in any direction.
+_ALL_NEIGHBOURS_NEAR, _NEAR_MOVES = 3, 3.0
 # The share of a ridge's bend within a move that a writer may lose by missing it.
 _RIDGE_SHARE = 0.3
 # Excursions against the drift are followed for so many of their mean lengths, at so many points.
@@ -76,11 +80,22 @@ def _boundary_beside_start(solved: SolvedComponent, payoff: Node, stops: Array) 
     t, x, values = solved.around
     premiums = values - solved.at(payoff, t, x)
     # A boundary that lies on a stopping point is in its place.
-    premiums = premiums[np.searchsorted(stops, x[0]) == np.searchsorted(stops, solved.start[0])]
+    counted = np.searchsorted(stops, x[0]) == np.searchsorted(stops, solved.start[0])
+    premiums = premiums[counted & _is_beside_start(solved, x)]
     if _is_exercised(solved, payoff):
         on_stop = np.any(np.abs(stops - solved.start[0]) <= _ROUNDING * np.abs(stops))
         return 0.0 if on_stop else _IF_EXERCISED * premiums.max(initial=0.0)
     return _IF_HELD * premiums.max() if np.any(premiums <= _rounding(solved, payoff)) else 0.0
+
+
+def _is_beside_start(solved: SolvedComponent, x: Array) -> NDArray[np.bool_]:
+    """Which of the neighbours (d, n) are near. In many dimensions most are corners, four moves or more away."""
+    walk = solved.walk
+    if walk.d <= _ALL_NEIGHBOURS_NEAR or not isinstance(walk, GaussianWalk):
+        return np.ones(x.shape[1], dtype=bool)
+    level = min(NEIGHBOURS, walk.steps - 1)
+    moves = 2 * walk.indices(level, x) - (walk.size(level) - 1)
+    return np.linalg.norm(moves, axis=0) < _NEAR_MOVES
 
 
 def _excursions(solved: SolvedComponent, stops: StoppingPoints, k: int) -> float:

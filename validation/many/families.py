@@ -75,18 +75,21 @@ def _dimension(random: Random, seed: int, least: int, most: int) -> int:
 
 
 def draw(family: str, seed: int, most_dimensions: int = 100) -> Case:
-    """A problem is drawn again, in the same dimension, if its driver does too little or its truth is too rough."""
     build, least, most = FAMILIES[family]
     if most_dimensions < least:
         raise ValueError(f"the family {family} needs {least} dimensions or more, not {most_dimensions}")
     random = np.random.default_rng(own_seed(family, seed))
-    d = _dimension(random, seed, least, min(most, most_dimensions))
+    return drawn(family, build, random, _dimension(random, seed, least, min(most, most_dimensions)))
+
+
+def drawn(family: str, build: Callable[[Random, int], Known], random: Random, d: int) -> Case:
+    """A problem is drawn again, in the same dimension, if its driver does too little or its truth is too rough."""
     for _ in range(_ATTEMPTS):
         label, problem, truth = build(random, d)
         scale = max(abs(truth.value), float(payoff_sample(problem).std()))
         if abs(truth.effect) > LEAST_EFFECT * scale and truth.error <= MOST_TRUTH_ERROR * scale:
             return Case(family, label, problem, truth.value, truth.error, scale, truth.effect)
-    raise RuntimeError(f"{_ATTEMPTS} draws of {family} with seed {seed} had a weak driver or a rough truth")
+    raise RuntimeError(f"{_ATTEMPTS} draws of {family} in {d} dimensions had a weak driver or a rough truth")
 
 
 def numbered(families: list[str], count: int, first: int = 0) -> list[tuple[str, int]]:

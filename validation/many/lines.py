@@ -70,7 +70,14 @@ def euler_line(random: Random, d: int) -> Known:
 def geometric(random: Random, d: int) -> Known:
     """Options on the geometric mean of correlated assets, most of them Bermudan."""
     payoff, driver = pick(random, (*CONVEX, *BOUNDED)), pick(random, list(MARKET))
-    exercise = pick(random, ("European", "Bermudan", "Bermudan", "Bermudan"))
+    return _geometric(random, d, payoff, driver, pick(random, ("European", "Bermudan", "Bermudan", "Bermudan")))
+
+
+def american_geometric(random: Random, d: int) -> Known:
+    return _geometric(random, d, pick(random, _CONTINUOUS), pick(random, ("funding", "default")), "American")
+
+
+def _geometric(random: Random, d: int, payoff: str, driver: str, exercise: str) -> Known:
     state = asset(random)
     model = BlackScholes(spot=100, drift=state["mu"], volatility=0.2)
     label, line = _stated(random, model, state, payoff, driver, exercise)
