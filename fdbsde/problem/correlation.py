@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,8 @@ from ..formulas.tree import Array, Node
 
 _KEY = "model.correlation"
 _ROUNDING = 1e-10
+# The square of the least pivot that does not count as 0.
+_LEAST_PIVOT = 1e-14
 
 
 def lower_root(matrix: Array) -> Array:
@@ -22,8 +25,21 @@ def lower_root(matrix: Array) -> Array:
     lower = np.zeros_like(matrix)
     for j in range(len(matrix)):
         column = matrix[j:, j] - lower[j:, :j] @ lower[j, :j]
-        if column[0] > 1e-14:
+        if column[0] > _LEAST_PIVOT:
             lower[j:, j] = column / np.sqrt(column[0])
+    return lower
+
+
+def _common_root(rho: float, d: int) -> Array:
+    """The `lower_root` for one correlation common to all pairs. Each column is constant below the diagonal."""
+    pivots, below, explained = np.zeros(d), np.zeros(d), 0.0
+    for j in range(d):
+        if 1 - explained > _LEAST_PIVOT:
+            pivots[j] = math.sqrt(1 - explained)
+            below[j] = (rho - explained) / pivots[j]
+            explained += below[j] ** 2
+    lower = np.tril(np.broadcast_to(below, (d, d)))
+    np.fill_diagonal(lower, pivots)
     return lower
 
 
@@ -82,10 +98,20 @@ class Correlation:
     def factor(self, t: float) -> Array:
         """The lower Cholesky factor at time t."""
         if not self.constant:
-            return lower_root(self.at(t))
+            return self._root(t)
         if self._factor is None:
-            self._factor = lower_root(self.at(0.0))
+            self._factor = self._root(0.0)
         return self._factor
+
+    def _root(self, t: float) -> Array:
+        if self._common is None:
+            return lower_root(self.at(t))
+        return _common_root(tree.evaluate(self._common, t=t).item(), self._dimension)
+
+    @property
+    def is_common(self) -> bool:
+        """Whether it was given as one number for all pairs."""
+        return self._common is not None
 
     def entry(self, i: int, j: int) -> Node:
         return tree.ONE if i == j else self._common or tree.component(self._rows[i], j)

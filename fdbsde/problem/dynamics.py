@@ -95,9 +95,13 @@ class GaussianDynamics(Dynamics):
     def steady(self) -> bool:
         return self.trend.constant and self.volatility.constant and self.correlation.constant
 
-    def _scales(self) -> list[Node]:
+    @property
+    def scale(self) -> Node:
         """The size of the noise of each coordinate: its volatility, times x for a price."""
-        scale = self.volatility * tree.X if self.logarithmic[0] else self.volatility
+        return self.volatility * tree.X if self.logarithmic[0] else self.volatility
+
+    def _scales(self) -> list[Node]:
+        scale = self.scale
         return [tree.component(scale, i) for i in range(len(self.start))]
 
     def covariance(self) -> list[list[Node]]:

@@ -19,7 +19,7 @@ from . import features
 from .component import Component, KnockIn, Reading
 from .control import Controls
 from .dual_sets import DualTerms
-from .dynamics import Dynamics
+from .dynamics import Dynamics, GaussianDynamics
 from .jumps import JumpLaw
 from .schedule import Schedule
 from .system import System
@@ -209,14 +209,21 @@ class Equation:
 
 def deviations(equation: Equation) -> Array:
     """The standard deviation of each coordinate at maturity, if the noise stayed as it starts."""
-    start, d = equation.dynamics.start, equation.dimension
-    noise = z_from_delta(equation, 0.0, np.tile(start, (d, 1)), np.eye(d))
-    return np.linalg.norm(noise, axis=1) * math.sqrt(equation.maturity)
+    dynamics = equation.dynamics
+    start = dynamics.start[:, None]
+    if isinstance(dynamics, GaussianDynamics):
+        sizes = np.abs(evaluate(dynamics.scale, t=0.0, x=start)).ravel()
+    else:
+        rows = ([entry for entry in row if not entry.is_literal(0)] for row in dynamics.diffusion())
+        sizes = np.array([math.hypot(*(evaluate(entry, t=0.0, x=start).item() for entry in row)) for row in rows])
+    return sizes * math.sqrt(equation.maturity)
 
 
 def z_from_delta(model: Equation | Dynamics, t: Array | float, x: Array, delta: Array) -> Array:
     """Z = sigma^T grad u, for states and gradients of shape (n, d)."""
     z, dynamics = np.zeros(delta.shape), model.dynamics if isinstance(model, Equation) else model
+    if isinstance(dynamics, GaussianDynamics) and dynamics.correlation.constant:
+        return np.einsum("ni,ij->nj", evaluate(dynamics.scale, t=t, x=x.T).T * delta, dynamics.correlation.factor(0.0))
     for i, row in enumerate(dynamics.diffusion()):
         for j, entry in enumerate(row):
             z[:, j] += evaluate(entry, t=t, x=x.T) * delta[:, i]

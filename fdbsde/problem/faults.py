@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from ..errors import SolverError
 from ..formulas.tree import Array, Node, evaluate
 from .breaks import likely_points
+from .dynamics import GaussianDynamics
 from .equation import Equation, z_from_delta
 
 
@@ -48,7 +49,8 @@ def fault(
     moved = any(each.state for each in equation.schedule.at(equation.maturity))
     with_events = ", after the events at maturity," if moved else ""
     terms = list(_contract_terms(equation, t))
-    noises = [entry for row in equation.dynamics.diffusion() for entry in row]
+    dynamics = equation.dynamics
+    noises = [dynamics.scale] if isinstance(dynamics, GaussianDynamics) else dict.fromkeys(dynamics.noise_formulas())
     suspects = [_Suspect("model's diffusion", entry, variables, place, in_range) for entry in noises]
     suspects.append(_Suspect("model's drift", equation.dynamics.drift, variables, place, in_range))
     suspects += [_Suspect(name, node, variables, place, guard_advice) for name, node in terms]

@@ -289,7 +289,7 @@ class SDE(Model):
         rows = scope.rows(key, self.diffusion)
         if not (is_list(rows) and any(is_list(row) for row in rows)):
             diagonal = scope.vector(key, rows, "t x")
-            return [[tree.component(diagonal, i) if i == j else ZERO for j in range(d)] for i in range(d)]
+            return [[ZERO] * i + [tree.component(diagonal, i)] + [ZERO] * (d - 1 - i) for i in range(d)]
         if len(rows) != d or not all(is_list(row) and 0 < len(row) == len(rows[0]) <= d for row in rows):
             raise InputError(f"{key} = {shown(rows)} must have {d} rows of equal length, with at most {d} entries each")
         return [[scope.scalar(key, entry, "t x") for entry in row] + [ZERO] * (d - len(row)) for row in rows]

@@ -20,6 +20,7 @@ from fdbsde.formulas import Array
 from fdbsde.kernels import Formula
 from fdbsde.runtime import parallel_map
 
+from ..engine.inverses import pseudo_inverse
 from ..engine.paths import INDEPENDENT
 from ..engine.philox import BLOCK, Stream
 from ..engine.sampling import finite_or_zero
@@ -64,7 +65,7 @@ def _inverse_sigma(fitted: Fitted, states: States) -> _InverseSigma:
     scales = 1 / np.where(forward.volatilities[step] > 0, forward.volatilities[step], np.inf)[:, None]
     if forward.structure == INDEPENDENT:
         return _InverseSigma(lambda push: to_raw(scales * push), lambda z: to_raw(scales * z))
-    inverse = np.linalg.pinv(forward.factors[min(step, len(forward.factors) - 1)], 1e-7) * scales.T
+    inverse = pseudo_inverse(forward.factors[min(step, len(forward.factors) - 1)]) * scales.T
     return _InverseSigma(lambda push: inverse @ to_raw(push), lambda z: to_raw(inverse.T @ z))
 
 

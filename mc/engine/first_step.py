@@ -12,6 +12,7 @@ import numpy as np
 
 from fdbsde.formulas import Array
 
+from .inverses import pseudo_inverse
 from .paths import INDEPENDENT, ForwardScheme
 from .simulation import Simulation
 
@@ -46,7 +47,7 @@ class FirstStep:
         # With independent noises the scaled matrix is diagonal with entries 0, 1 and -1, so it is its own inverse.
         inverse: Any = sigma / row_norms
         if forward.structure != INDEPENDENT:
-            inverse = np.linalg.pinv(inverse.T, rcond=_LEAST_NOISE)
+            inverse = pseudo_inverse(inverse).T
         # Z determines entry k of delta just if the projection pinv(sigma^T) sigma^T has a 1 at (k, k).
         determined = np.isclose(np.einsum("kj,kj->k", inverse, sigma / row_norms), 1, rtol=0, atol=_LEAST_NOISE)
         self._weights = np.where(determined[:, None], inverse / row_norms, np.nan)

@@ -10,6 +10,7 @@ from fdbsde.formulas import Array, Node, are_equal, evaluate, split_affine, tree
 from fdbsde.problem import Equation, GaussianDynamics
 
 from .diffusion import Diffusion
+from .inverses import pseudo_inverse
 
 # The times, as shares of the maturity, at which the slopes are sampled. The outer two are not round numbers, so that
 # they are unlikely to fall in a short window of time that a user wrote into the driver.
@@ -87,7 +88,7 @@ def _coefficients(equation: Equation, linear: Node) -> tuple[float, Array, bool]
     if by_grad.any():
         sigma = equation.derived(Diffusion).sigma(usual_time, dynamics.start)
         # Least squares, since sigma may be singular. Singular values below 1e-7 of the largest count as 0.
-        price_of_risk = np.linalg.lstsq(sigma, by_grad, rcond=1e-7)[0].astype(float)
+        price_of_risk = pseudo_inverse(sigma) @ by_grad
     tilt = by_z + price_of_risk
     # A tilt below 1e-13 is rounding. Any other tilt is not exact under a correlation that changes in time, because a
     # step converts it to a drift of the state with the correlation of a single time.

@@ -25,6 +25,8 @@ from .lanes import BLOCK, lanes
 INDEPENDENT, COMMON, DENSE = range(3)
 # The rows of `ForwardScheme.coordinates`: whether it is a price, its range, and whether each end reflects.
 LOGARITHMIC, LOWER, UPPER, REFLECTS_BELOW, REFLECTS_ABOVE = range(5)
+# A dense factor is applied to so many rows at a time, which then stay in the first cache. A multiple of four.
+_PANEL = 8
 
 
 class ForwardScheme(NamedTuple):
@@ -68,6 +70,14 @@ class ForwardScheme(NamedTuple):
 def add_multiple(weight: float, source: Pointer, target: Pointer) -> None:
     for m in lanes(BLOCK):
         target[m] += weight * source[m]
+
+
+@inner
+def _add_four(a: float, b: float, c: float, e: float, sources: Pointer, target: Pointer) -> None:
+    """Add multiples of four consecutive rows."""
+    first, second, third, fourth = row(sources, 0), row(sources, 1), row(sources, 2), row(sources, 3)
+    for m in lanes(BLOCK):
+        target[m] = target[m] + a * first[m] + b * second[m] + c * third[m] + e * fourth[m]
 
 
 @inner
@@ -129,6 +139,19 @@ def observe(forward: ForwardScheme, step: int, raw: Pointer, x: Pointer, spare: 
         call_formula(forward.drift_and_diffusion, BLOCK, BLOCK, forward.times[step], spare, x=x)
 
 
+@inner
+def _add_earlier_draws(
+    forward: ForwardScheme, step: int, sign: float, first: int, draws: Pointer, raw: Pointer
+) -> None:
+    """To the panel of coordinates from `first`, add the part of their step that comes from the draws before it."""
+    roots, n = forward.factors, min(step, len(forward.factors) - 1)
+    for j in range(0, first, 4):
+        for k in range(first, min(first + _PANEL, len(forward.start))):
+            scale = sign * forward.scales[step, k]
+            a, b, c, e = roots[n, k, j], roots[n, k, j + 1], roots[n, k, j + 2], roots[n, k, j + 3]
+            _add_four(scale * a, scale * b, scale * c, scale * e, row(draws, j), row(raw, k))
+
+
 @not_inlined_on_gpu
 @bare
 def exact_step(forward: ForwardScheme, step: int, sign: float, draws: Pointer, raw: Pointer, spare: Pointer) -> None:
@@ -138,8 +161,10 @@ def exact_step(forward: ForwardScheme, step: int, sign: float, draws: Pointer, r
     for k in range(len(forward.start)):
         target, normal, scale = row(raw, k), row(draws, k), sign * forward.scales[step, k]
         if forward.structure == DENSE:
+            if k % _PANEL == 0:
+                _add_earlier_draws(forward, step, sign, k, draws, raw)
             fill(BLOCK, 0.0, spare)
-            for j in range(k):
+            for j in range(k - k % _PANEL, k):
                 add_multiple(forward.factors[factor, k, j], row(draws, j), spare)
         elif forward.structure == COMMON and k:  # Row k extends the sum of row k - 1 by one term, so a step costs O(d).
             add_multiple(forward.factors[factor, k, k - 1], row(draws, k - 1), spare)
@@ -212,6 +237,15 @@ def times_volatility(forward: ForwardScheme, step: int, k: int, x: Pointer, deri
             target[m] = volatility * derivative[m]
 
 
+@inner
+def _add_later_rows(forward: ForwardScheme, n: int, end: int, z: Pointer) -> None:
+    """To the panel of rows of z before `end`, add what the transposed factor number n takes from the rows after it."""
+    roots = forward.factors
+    for j in range(end, len(forward.start), 4):
+        for k in range(max(end - _PANEL, 0), end):
+            _add_four(roots[n, j, k], roots[n, j + 1, k], roots[n, j + 2, k], roots[n, j + 3, k], row(z, j), row(z, k))
+
+
 @bare
 def times_transposed_factor(forward: ForwardScheme, step: int, z: Pointer, spare: Pointer) -> None:
     """z becomes factor^T z, in place."""
@@ -227,8 +261,11 @@ def times_transposed_factor(forward: ForwardScheme, step: int, z: Pointer, spare
             target, diagonal = row(z, k), forward.factors[factor, k, k]
             for m in lanes(BLOCK):
                 target[m] *= diagonal
-            for j in range(k + 1, d):
+            end = d - (d - 1 - k) // _PANEL * _PANEL  # Panels are counted from the last row.
+            for j in range(k + 1, end):
                 add_multiple(forward.factors[factor, j, k], row(z, j), target)
+            if k + 1 == end:
+                _add_later_rows(forward, factor, end, z)
 
 
 @bare

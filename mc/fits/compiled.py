@@ -14,6 +14,7 @@ from fdbsde.problem import Equation
 
 from ..engine.backward import NO_EQUATION
 from ..engine.devices import new_reports
+from ..engine.inverses import pseudo_inverse
 from ..engine.paths import ForwardScheme, copy, from_blocks, in_blocks
 from ..engine.philox import BLOCK
 from ..engine.simulation import Simulation
@@ -92,7 +93,7 @@ def coefficients(fitted: Fitted) -> list[Array]:
 
 def _gradient_of_z(equation: Equation) -> Array:
     """The matrix that gives the shortest grad u for a Z at the start."""
-    return np.linalg.pinv(equation.derived(Simulation).sigma(0.0, equation.dynamics.start).T, rcond=1e-7).astype(float)
+    return pseudo_inverse(equation.derived(Simulation).sigma(0.0, equation.dynamics.start)).T
 
 
 def set_origin(fitted: Fitted, leaving: float, before_driver: float, z: Array) -> None:
