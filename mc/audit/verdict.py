@@ -57,7 +57,7 @@ _SMOOTH = (
     "cos",
     "tanh",
 )
-# A family is taken to have the solution's form only if its fit misses less than this share of |Z|^2.
+# A ridge is not proved, so it is taken to be the solution's form only if its fit misses less than this share of |Z|^2.
 _NEARLY_EXACT = 0.1
 # The most `drift_distance` that enters the error. A fit is not trusted from 1 on.
 _MOST_DISTANCE = 10
@@ -331,9 +331,8 @@ def audit(
         if curvature and np.abs(np.log(found.discounts() + TINY)).max() < _SMALL_DISCOUNT:
             verdict = verdict.plus(_quadratic_driver(curvature, found))
         elif fitted.driver:
-            located = (
-                coarser and verdict.unexplained < _NEARLY_EXACT and _located(fitted, coarser, fitted.driver, found)
-            )
+            has_form = fitted.regressor.ridge is None or verdict.unexplained < _NEARLY_EXACT
+            located = _located(fitted, coarser, fitted.driver, found) if coarser and has_form else None
             verdict = verdict.plus(located or _any_driver(fitted, fitted.driver, found, stream, effort, negligible))
         if equation.payoff is not None:
             verdict = verdict.plus(_stopping_rule(found))

@@ -23,6 +23,8 @@ from .loop import Conclusion
 # The factor for order 1/2, which is 1 / (sqrt(2) - 1) with a margin; and the margin on an observed factor.
 HALF_ORDER_FACTOR, _MARGIN = 4.0, 1.5
 FIRST_ORDER_FACTOR = 1.5
+# Empirical: at order 1/2, the changes between levels may still grow while there are fewer steps than this.
+HALF_ORDER_STEPS = 32
 # Empirical: at a bound of the state the order falls to about 0.6, once this share of a pilot's paths touch it.
 _BOUND_FACTOR, _OFTEN, _PILOT_STEPS = 3.0, 0.02, 32
 # Empirical: levels still measure the loss at a peak of the payoff with this many times too few steps to resolve it.

@@ -21,8 +21,8 @@ from .biases import observed_factor
 MOST_LEVELS = 4
 # Of `factor` changes, the share that is added and the share that is left in doubt.
 _ADDED, _IN_DOUBT = 1 / 3, 2 / 3
-# No scheme here converges faster than at the second order, where each change is this many times the next.
-_SECOND_ORDER = 4.0
+# Extrapolations by two terms are not taken to come nearer to the limit by more than this factor in a level.
+_FASTEST = 4.0
 # By how much the two leading terms of a bias shrink in a level: at orders 1 and 2, or from this factor on, 1/2 and 1.
 _RATIOS, _SLOW_RATIOS, _SLOW_FACTOR = (2.0, 4.0), (math.sqrt(2), 2.0), 3.0
 # Changes shrink clearly if their ratio is in this range, wherever within their errors they are.
@@ -71,23 +71,30 @@ def from_two(fine: Array, coarse: Array, noises: tuple[Array, Array], factor: fl
     return fine + added * change, np.hypot(noise, _IN_DOUBT * factor * change)
 
 
-def _by_one_term(levels: Sequence[LevelValue], factor: float, *, observes: bool) -> Extrapolation:
-    """Extrapolate from the last two levels. If `observes`, a third can show a slower order or a chance agreement."""
-    *_, coarse, fine = levels
-    change = abs(fine.value - coarse.value)
-    if observes and len(last := levels[-3:]) == 3:
-        blurs = [each.noise + each.bias for each in last]
-        factor = max(factor, observed_factor([each.value for each in last], blurs))
-        change = max(change, (abs(coarse.value - last[0].value) - math.hypot(*blurs[:2])) / _SECOND_ORDER)
-    added, in_doubt = _ADDED * factor, _IN_DOUBT * factor
-    weights = np.array([-added, 1 + added])
-    return Extrapolation(weights, in_doubt * change, in_doubt * math.hypot(fine.noise, coarse.noise))
-
-
 def _two_term_weights(factor: float) -> Array:
     """The weights of three levels that remove both leading terms of the bias."""
     first, second = _SLOW_RATIOS if factor >= _SLOW_FACTOR else _RATIOS
     return np.array([1, -first - second, first * second]) / ((first - 1) * (second - 1))
+
+
+def _by_one_term(levels: Sequence[LevelValue], factor: float, *, observes: bool) -> Extrapolation:
+    """Extrapolate from the last two levels.
+
+    If it `observes`, a third level can show a slower order, or two terms of the bias that cancel in the last change.
+    """
+    last = levels[-3:] if observes else levels[-2:]
+    values, noises = np.array([each.value - last[-1].value for each in last]), np.array([each.noise for each in last])
+    if len(last) == 3:
+        factor = max(factor, observed_factor(list(values), [each.noise + each.bias for each in last]))
+    added, in_doubt = _ADDED * factor, _IN_DOUBT * factor
+    found = Extrapolation(np.array([-added, 1 + added]), in_doubt * abs(values[-2]), in_doubt * math.hypot(*noises[-2:]))
+    if len(last) < 3:
+        return found
+    contrast = _two_term_weights(factor) - [0, *found.weights]
+    distance, noise = abs(float(contrast @ values)), math.hypot(*contrast * noises)
+    # At order 1/2 the second term fades so slowly that it counts even where it may be noise.
+    distance = distance if factor >= _SLOW_FACTOR else distance - noise
+    return Extrapolation(found.weights, distance, noise) if distance > found.remainder else found
 
 
 def _shrink_clearly(levels: Sequence[LevelValue]) -> bool:
@@ -112,7 +119,7 @@ def _by_two_terms(levels: Sequence[LevelValue], factor: float) -> Extrapolation 
     remainder = abs(correction - after * after / (before - after)) + _UNCHECKED_SHARE * abs(correction)
     if len(levels) > 3 and _shrink_clearly(levels[-4:-1]):
         distance = abs(correction - float(weights @ values[-4:-1]))
-        remainder = max(min(remainder, distance + _CHECKED_SHARE * abs(correction)), distance / _SECOND_ORDER)
+        remainder = max(min(remainder, distance + _CHECKED_SHARE * abs(correction)), distance / _FASTEST)
     # The weights magnify the other biases of the levels too. The last level's own is counted apart.
     magnified = math.hypot(*(weights - [0, 0, 1]) * [each.bias for each in last])
     return Extrapolation(

@@ -23,7 +23,7 @@ from ..engine.taming import payments
 from ..engine.unseen import unseen_error
 from ..fits.family import Family
 from ..valuation.samplers import RidgePaths
-from .biases import has_half_order, time_factor
+from .biases import HALF_ORDER_STEPS, has_half_order, time_factor
 from .confidence import grown
 from .error_parts import EXERCISE_POLICY, FIT, RARE_EVENTS, SAMPLING, TIME_STEPS, in_quadrature
 from .extrapolation import MOST_LEVELS, ONE_LEVEL, LevelValue, extrapolation
@@ -115,7 +115,11 @@ class FamilyRefinement:
     @property
     def has_error(self) -> bool:
         """Whether there are levels enough to know the error."""
-        return len(self.levels) >= self._least_levels and (self.has_settled or len(self.levels) >= _MOST_UNSETTLED)
+        if len(self.levels) < self._least_levels:
+            return False
+        # Where noise is small, the steps of order 1/2 are what limits the error, and the first levels do not show them.
+        is_early = self._half_order and self.family.is_quadrature and self.levels[-3].design.last < HALF_ORDER_STEPS
+        return (self.has_settled and not is_early) or len(self.levels) >= _MOST_UNSETTLED
 
     @property
     def has_settled(self) -> bool:

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from ..refinement.biases import HALF_ORDER_FACTOR
 from ..refinement.error_parts import EXERCISE_POLICY, FIT, RARE_EVENTS, SAMPLING, TIME_STEPS
 from ..refinement.extrapolation import MOST_LEVELS
 from ..refinement.loop import NO_VALUE_YET, Assessment, Impasse, Task
@@ -36,6 +37,11 @@ class Refinement:
         self.compares_steps = not (fixed_steps or first.structure.exact_in_time)
         self.levels: list[Level] = []
         self._spent = 0.0
+
+    @property
+    def _is_slow(self) -> bool:
+        """Whether the steps converge at order 1/2, where two levels say too little."""
+        return self._structure.equation.derived(time_factors)[self._structure.system.main] == HALF_ORDER_FACTOR
 
     def _new(self, counts: Any, size: int) -> Level:
         self._runs += 1
@@ -66,7 +72,7 @@ class Refinement:
     def tasks(self, target: float) -> Iterator[Task | Impasse]:
         if not self.levels:
             counts = self._first.counts
-            count = 1 if not self.compares_steps else 3 if counts.sum() < _FEW_STEPS else 2
+            count = 1 if not self.compares_steps else 3 if counts.sum() < _FEW_STEPS or self._is_slow else 2
             levels = [self._new(counts * 2**k, 0) for k in range(count)]
             yield self._task("the first level", [], levels, FIRST_PATHS, required=True)
             return

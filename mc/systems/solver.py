@@ -17,10 +17,10 @@ from ..engine.blas import one_thread
 from ..engine.diffusion import Diffusion
 from ..engine.simulation import Simulation
 from ..engine.tails import OUT_OF_REACH, mean_is_out_of_reach
-from ..refinement.biases import narrow_band
+from ..refinement.biases import HALF_ORDER_FACTOR, HALF_ORDER_STEPS, narrow_band
 from ..refinement.loop import SOURCES, Conclusion, refine
 from .barriers import knocked_into
-from .biases import stand_ins
+from .biases import stand_ins, time_factors
 from .greeks import delta_of, differentiate
 from .levels import Level, Request
 from .refinement import FIRST_PATHS, Refinement
@@ -73,11 +73,16 @@ def unmet_by_system(equation: Equation) -> str | None:
     return None
 
 
+def _first_steps(structure: Structure) -> int:
+    factor = structure.equation.derived(time_factors)[structure.system.main] if structure.continuous else 0.0
+    return max(structure.first_steps(), HALF_ORDER_STEPS if factor == HALF_ORDER_FACTOR else 0)
+
+
 def _first_request(structure: Structure, options: Options, seed: int) -> Request:
     periods = sum(date > 0 for date in structure.system.dates)
     if options.steps is not None and options.steps < periods:
         raise InputError(f"steps = {options.steps} is too few for the contract's dates; use at least {periods}")
-    counts = structure.counts(options.steps or structure.first_steps())
+    counts = structure.counts(options.steps or _first_steps(structure))
     return Request(structure, counts, Sizes(0, options.cells, options.training), seed, run=0)
 
 
