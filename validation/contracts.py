@@ -12,6 +12,7 @@ _RUNS = (
     ("contracts on a line", "contracts", "fd", 1000, 11),
     ("contracts on a line", "contracts", "lattice", 500, 11),
     ("contracts in a plane", "planes", "fd", 440, 11),
+    ("contracts with many dates", "dates", "fd", 200, 5),
     ("control and jumps", "control", "fd", 300, 11),
     ("terms in combination, against fd", "mixed", "lattice", 120, 6),
     ("terms in combination, against fd", "combined", "regression", 60, 3),

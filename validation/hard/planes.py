@@ -26,7 +26,7 @@ def _in_units(formula: Any) -> str:
     return f"x[1]*({_of_first(formula)})"
 
 
-def _paid_in_shares(family: Callable[[Market], Case]) -> Callable[[Market], Case]:
+def paid_in_shares(family: Callable[[Market], Case]) -> Callable[[Market], Case]:
     """Every amount is paid in a second, correlated asset that starts at 1. With that as the numeraire, the first has
     the law that it has on a line, and so the contract has the same value."""
 
@@ -95,7 +95,7 @@ def flagged(m: Market) -> Case:
 
 # A hedge in the second asset would change the funding.
 FAMILIES: dict[str, Callable[[Market], Case]] = {
-    **{name: _paid_in_shares(family) for name, family in contracts.FAMILIES.items() if name != "funded-on-curves"},
+    **{name: paid_in_shares(family) for name, family in contracts.FAMILIES.items() if name != "funded-on-curves"},
     **{family.__name__.replace("_", "-"): family for family in (geometric_asian, forward_start, flagged)},
 }
 

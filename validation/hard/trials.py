@@ -10,7 +10,7 @@ import numpy as np
 
 from ..outcomes import HEADER, Outcome, Tally, attempt
 from ..verdicts import needed_accuracy
-from . import combined, contracts, control, families, mixed, planes
+from . import combined, contracts, control, dates, families, mixed, planes
 
 SETS = {
     "hard": families,
@@ -19,21 +19,23 @@ SETS = {
     "combined": combined,
     "mixed": mixed,
     "control": control,
+    "dates": dates,
 }
 # Each in its method's own unit, for about a tenth of a second.
 BUDGETS = {"fd": 3e6, "lattice": 3e7}
 # The same, for a few seconds.
 SAMPLED_BUDGETS = {"regression": 3e8, "nested": 3e8}
-# The dates of several terms make even the coarsest lattice long.
-_DEARER = {"mixed": 10}
-SUMMARY = (*HEADER, "median error / scale")
+# The dates of several terms make even the coarsest lattice long, and many dates the coarsest grid.
+_DEARER = {"mixed": 10, "dates": 10}
+SUMMARY = (*HEADER, "median error / scale", "median reported / true error")
 # The truths' error from quadrature as a share of the scale, and from rounding as a share of the start.
 _QUADRATURE, _ROUNDING = 1e-8, 1e-15
 
 
 class Trial(NamedTuple):
     """`miss` is the true error over the reported one, and `width` the reported one over the scale. `refusal` says
-    why there is no answer, and `short` that there is one, which fell short of the tolerance."""
+    why there is no answer, and `short` that there is one, which fell short of the tolerance. `excess` is the
+    reported error over the distance from the truth."""
 
     seed: int
     label: str
@@ -45,6 +47,7 @@ class Trial(NamedTuple):
     refusal: str
     short: bool = False
     accurate: bool = False
+    excess: float = math.inf
 
 
 def failure(found: Trial) -> str:
@@ -71,8 +74,9 @@ def trial(seed: int, method: str, among: str = "hard") -> Trial:
         solution.error / case.scale,
         solution.error + slack <= (case.needed or needed_accuracy(case.scale)),
     )
+    excess = float(solution.error / max(abs(solution.value - case.truth), 1e-300))
     return Trial(
-        seed, label, case.truth, solution.value, float(miss), width, seconds, "", bool(refusal), bool(accurate)
+        seed, label, case.truth, solution.value, float(miss), width, seconds, "", bool(refusal), bool(accurate), excess
     )
 
 
@@ -94,7 +98,7 @@ def worst_miss(trials: list[Trial]) -> float:
 
 def summary(trials: list[Trial]) -> list[str]:
     width = np.median([math.inf if each.refusal else each.width for each in trials])
-    return [*tally(trials).cells(), f"{width:.1e}"]
+    return [*tally(trials).cells(), f"{width:.1e}", f"{np.median([each.excess for each in trials]):.3g}"]
 
 
 def by_family(trials: list[Trial], among: str = "hard") -> list[list[str]]:
