@@ -26,7 +26,7 @@ from ..updates import Update, undefined_move
 from . import branches
 from .operator import along, open_grid
 from .pde import AdiPde
-from .resampling import in_three_axes, resampled
+from .resampling import resampled
 
 # Work goes slab by slab, so that a formula's temporaries stay small. A kink's width is read from nearby planes.
 _SLAB_NODES, _HALO = 60_000, 2
@@ -113,32 +113,39 @@ class AdiMesh(Mesh):
         def branch(outcomes: branches.Outcomes) -> Array:
             after = self._states_after([branches.with_outcomes(entry, outcomes) for entry in state], t, smooth=True)
             # A branch need not be finite where it is not taken.
-            after = np.where(np.isfinite(after), after, self._states_after(state, t, smooth=False))
+            if not (finite := np.isfinite(after)).all():
+                after = np.where(finite, after, self._states_after(state, t, smooth=False))
             return self._read(update, u, t, after)
 
         return branches.blended(self._shares(tests, t), branch)
 
     def _states_after(self, state: list[Node], t: float, *, smooth: bool) -> Array:
-        """The coordinates of a formula at every node: shape (*shape, d)."""
+        """The coordinates of a formula at every node: shape (d, *shape)."""
         variables = {"t": t, "x": self.open_grid}
         with np.errstate(all="ignore"):
             found = [_evaluate(entry, variables, smooth=smooth and not has_stairs(entry)) for entry in state]
         shape = (1,) * (3 - len(state)) + self.shape
-        return np.stack([np.broadcast_to(each, shape).reshape(self.shape) for each in found], axis=-1)
+        after = np.empty((len(state), *shape))
+        for row, each in zip(after, found, strict=True):
+            row[:] = each
+        return after.reshape(len(state), *self.shape)
 
     def _read(self, update: Update, u: Array, t: float, after: Array) -> Array:
         """u at some states. For an update that reads only survivors, u is continued smoothly past the barrier."""
-        points = after.reshape(-1, len(self.axes))
-        if not (finite := np.isfinite(points).all(axis=1)).all():
-            raise undefined_move(t, self.states(t).reshape(points.shape)[np.argmin(finite)])
+        points = after.reshape(len(self.axes), -1).T
+        if not (finite := np.isfinite(points)).all():
+            raise undefined_move(t, self.states(t).reshape(points.shape)[np.argmin(finite.all(axis=1))])
         sides = nearest_survivors(self._pde, self.axes, t, points) if update.reads_survivors else points
         return self.resampled(u, t, points, sides).reshape(self.shape)
 
     def resampled(self, u: Array, t: float, points: Array, sides: Array | None = None) -> Array:
         """Each point is read on its own side of a barrier, or on that of its entry in `sides`."""
-        within = spans(self._pde, self.axes, np.full(len(points), t), points if sides is None else sides)
-        axes, points, within = in_three_axes(self.axes, points, within)
-        return resampled(np.ascontiguousarray(u).reshape(*map(len, axes)), axes, points, within)
+        sides = points if sides is None else sides
+        sides = sides[:1] if self._pde.barrier_distance is None else sides
+        within = spans(self._pde, self.axes, np.full(len(sides), t), sides)
+        first, second, third = [np.zeros(1), *self.axes][-3:]
+        values = np.ascontiguousarray(u).reshape(len(first), len(second), len(third))
+        return resampled(values, (first, second, third), np.ascontiguousarray(points.T), within)
 
     def _noiseless(self, t: float) -> Array | None:
         """The nodes at which a coordinate has no noise just before t, or None if there are none.
