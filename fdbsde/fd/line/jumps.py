@@ -9,8 +9,8 @@ from .barrier import is_touched
 from .compiled import BEYOND, DISTANCE
 from .operator import Line, LineTerms, Work
 
-# The iteration ends once the term changes u by less than this share.
-_TOLERANCE = 1e-12
+# The iteration ends once the term changes u by less than this share. What it leaves adds up over the steps.
+TOLERANCE = 1e-14
 
 
 @bare
@@ -41,7 +41,7 @@ def refresh_jumps(terms: LineTerms, line: Line, weight: float, u: Pointer, work:
     means = continue_sequence(line.jumps, n, work.sequence)
     for i in range(n):
         arrival = 0.0 if terms.barrier.address and is_touched(work, i) else terms.intensity * means[i]
-        if weight * abs(arrival - work.arrivals[i]) > _TOLERANCE * (abs(u[i]) + line.scale + weight * abs(arrival)):
+        if weight * abs(arrival - work.arrivals[i]) > TOLERANCE * (abs(u[i]) + line.scale + weight * abs(arrival)):
             changed = i
         work.arrivals[i] = arrival
     return changed

@@ -163,3 +163,16 @@ def test_the_search_is_not_held_at_one_of_two_ends_that_tie():
     formula = Scope({"a": control(0)}, 1, lambda _: 1).scalar("driver", "cos(a) - t*sin(a)", "t")
     best = optimum(formula, 1, np.zeros(1), np.array([2 * math.pi]), 1)
     assert evaluate(best.value, t=0.19) == pytest.approx(math.hypot(1, 0.19), abs=1e-9)
+
+
+@pytest.mark.parametrize("maturity", [1, 5])
+def test_the_iteration_for_jumps_leaves_no_error_that_adds_up(maturity):
+    forward = Problem(
+        model=BlackScholes(spot=100, drift=0.03, volatility=0.2),
+        jumps=MertonJumps(intensity=0.4, mean=-0.5, deviation=0.4),
+        maturity=maturity,
+        terminal="x - 100*exp(0.03*T)",
+        driver=fdbsde.Discount(rate=0.03),
+    )
+    found = solve(forward, "fd")
+    assert abs(found.value) <= found.error < 1e-7
