@@ -99,6 +99,7 @@ class Lattice(Method):
             Support(proviso="without moves of the state, a barrier at any time or a controlled volatility"),
         ),
     }
+    most_dates: ClassVar[tuple[float, ...]] = (20_000,)
     gives_sensitivities: ClassVar[bool] = True
     order: ClassVar[int] = 1
     scheme: str | None = None

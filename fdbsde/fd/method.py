@@ -69,7 +69,8 @@ class FiniteDifferences(FdOptions):
     omega : float, default 0.5
         In one dimension, the weight of the implicit side: 0.5 is Crank-Nicolson, 1 is implicit and 0 is explicit.
     damping : int, optional
-        How many steps after maturity and after each exercise date are taken as two implicit half steps.
+        How many steps after maturity and after each exercise date are taken as two implicit half steps. By default,
+        short periods among many dates have none.
     width : float, optional
         The half-width of the domain, in standard deviations. A solve without sizes widens it as needed.
     domain : (low, high), optional
@@ -83,6 +84,7 @@ class FiniteDifferences(FdOptions):
 
     name: ClassVar[str] = "fd"
     most_dimensions: ClassVar[float] = 3
+    most_dates: ClassVar[tuple[float, ...]] = (25_000, 10_000, 1_500)
     strength: ClassVar[str] = "finite differences are the fastest and most accurate method in up to 3 dimensions"
     gives_sensitivities: ClassVar[bool] = True
     supports: ClassVar[Declaration] = {

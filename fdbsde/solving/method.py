@@ -87,6 +87,8 @@ class Method(Frozen):
     # When `auto` picks this method, in the words that it says to the user.
     strength: ClassVar[str] = ""
     most_dimensions: ClassVar[float] = math.inf
+    # The most dates for which it chooses its own steps, by dimension. The last entry serves all higher ones.
+    most_dates: ClassVar[tuple[float, ...]] = (math.inf,)
     supports: ClassVar[Declaration] = {}
     samples: ClassVar[bool] = False
     # If not, `compare` runs it at its default accuracy.
@@ -126,6 +128,9 @@ class Method(Frozen):
         """Why this method cannot take the problem, as the rest of a sentence that starts with its name; or None."""
         if problem.dimension > self.most_dimensions:
             return f"takes up to {self.most_dimensions} dimensions, not {problem.dimension}"
+        dates = len((problem.equation.system or problem.equation).schedule.dates) + 1
+        if self.steps is None and dates > (most := self.most_dates[: problem.dimension][-1]):
+            return f'takes up to {most:,} dates here, not {dates:,} (so many are nearly "american" or "continuous")'
         return undeclared(self.declaration(problem), problem.features(), problem.dimension) or self.unmet_proviso(
             problem
         )

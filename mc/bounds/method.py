@@ -63,6 +63,7 @@ class Bounds(Sampled):
 
     name: ClassVar[str] = "bounds"
     most_dimensions: ClassVar[float] = 100
+    most_dates: ClassVar[tuple[float, ...]] = (2_000,)
     supports: ClassVar[Declaration] = {
         **fully(features.GAUSSIAN_MODEL, features.TIMED_MODEL),
         features.GENERAL_MODEL: Support(proviso="if the driver's slopes are bounded"),

@@ -20,6 +20,7 @@ class Sampled(Method):
     """The base of the methods that sample."""
 
     samples: ClassVar[bool] = True
+    most_dates: ClassVar[tuple[float, ...]] = (5_000,)
     device: str = "cpu"
     precision: str = "float64"
     scheduler: Any = None

@@ -71,6 +71,7 @@ class Stratified(Replicated):
 
     name: ClassVar[str] = "stratified"
     most_dimensions: ClassVar[float] = 10
+    most_dates: ClassVar[tuple[float, ...]] = (1_000,)
     # Cubes shrink 1.5 times a level, and equal steps converge at less than first order for a kinked payoff.
     bias_per_gap: ClassVar[float] = 2.0
     cubes: int | None = None
