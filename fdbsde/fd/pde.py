@@ -13,12 +13,13 @@ from ..formulas import tree
 from ..formulas.calculus import Symbol, derivative, split_affine, substitute, unroll
 from ..formulas.tree import ZERO, Array, Node, component, dot
 from ..problem.breaks import break_times, inside
-from ..problem.conditions import Condition
+from ..problem.conditions import Ceiling, Condition, KnockOut, Obstacle
 from ..problem.control import Controls, hessian
 from ..problem.domain import Domain
 from ..problem.equation import Equation
 from ..problem.faults import fault
 from ..problem.schedule import Schedule
+from .many_dates import acts_often
 from .timegrid import survey_times
 from .updates import Update
 
@@ -35,9 +36,13 @@ def _jumps_in_x(node: Node) -> bool:
     return node.op in tree.JUMPS and "x" in node.variables and node.variables <= {"t", "x"}
 
 
-def _update(condition: Condition, d: int, reads_survivors: bool = False) -> Update:
+def _update(condition: Condition, d: int, reads_survivors: bool = False, often: bool = False) -> Update:
     state = [unroll(component(condition.state, k), d) for k in range(d)] if condition.state else None
-    return Update(unroll(condition.update, d), state, reads_survivors)
+    formula = unroll(condition.update, d)
+    # On a line, nodes meet the jumps in x. They cannot meet a barrier that has another level on each of many dates.
+    level_moves = isinstance(condition, KnockOut) and "t" in condition.distance.variables
+    moving = [formula.args[0]] if level_moves and often and d == 1 and not condition.continuous else []
+    return Update(formula, state, reads_survivors, sharp=often, moving=moving)
 
 
 def _up_to_move(schedule: Schedule, date: float) -> tuple[Condition, ...]:
@@ -89,6 +94,7 @@ class Pde:
     break_times : the times at which a coefficient or a payoff jumps or has a kink.
     floor, ceiling : what exercise and cancellation at any time pay, or None.
     limits : those of the two that there are, each with the side of it on which u lies: 1 above, -1 below.
+    dated_limits : likewise, the payoffs of rights on so many dates that their kinks are not smoothed.
     barrier_distance : the distance to a continuous barrier, in or out, or None.
     untouched : for a knock-in, the update that keeps y where the barrier is not touched and is 0 elsewhere; or None.
     moves : the coordinates of the states after the events that change them.
@@ -131,9 +137,14 @@ class Pde:
         self.anticipative = any(each.cvar for each in equation.readings)
         self.break_times = self._break_times()
         # Without a free boundary, the error has an expansion in powers of the mesh size.
-        self.smooth = not (equation.american or equation.schedule.ceiling or self.control)
+        self.smooth = not (equation.american or equation.schedule.ceiling or self.control or self.has_sharp_kinks)
         self.ceiling = unroll(equation.schedule.ceiling.payoff, d) if equation.schedule.ceiling else None
         self.limits = [(payoff, side) for payoff, side in ((self.floor, 1), (self.ceiling, -1)) if payoff is not None]
+        self.dated_limits = [
+            (update.formula.args[1], 1 if isinstance(each, Obstacle) else -1)
+            for each, update in self.updates.items()
+            if update.sharp and isinstance(each, Obstacle | Ceiling) and not each.continuous
+        ]
         self.moves = [entry for update in self.updates.values() for entry in update.state or ()]
         barrier = equation.knock_in.barrier if equation.knock_in else equation.schedule.knock_out
         self.barrier_distance = unroll(barrier.distance, d) if barrier and barrier.continuous else None
@@ -163,7 +174,7 @@ class Pde:
         if equation.knock_in:
             is_clear = tree.apply("lt", 0, unroll(equation.knock_in.barrier.distance, d))
             untouched = Update(tree.apply("where", is_clear, tree.Y, 0))
-        updates = {each: _update(each, d) for each in schedule.conditions}
+        updates = {each: _update(each, d, often=acts_often(each, schedule)) for each in schedule.conditions}
         return unroll(equation.terminal, d), updates, {group: _joined(group, d) for group in groups if group}, untouched
 
     def _add_to_stack(self, other: Self) -> None:
@@ -209,6 +220,11 @@ class Pde:
     def has_free_boundary(self) -> bool:
         """Whether any component has a right that can be used at any time."""
         return any(each.limits for each in self.stack)
+
+    @property
+    def has_sharp_kinks(self) -> bool:
+        """Whether this component has a right on so many dates that its kinks are not smoothed."""
+        return any(each.sharp for each in self.all_updates)
 
     @property
     def has_barrier_or_ceiling(self) -> bool:

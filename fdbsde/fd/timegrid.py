@@ -17,6 +17,7 @@ from ..errors import InputError
 from ..formulas.tree import Array
 from ..problem.schedule import Schedule
 from ..runtime.jit import kernel, shared
+from .many_dates import period_spread
 from .spacing import apportion, insert_sorted
 
 # A step solves u - IMPLICIT F(u) = u_before + EXPLICIT F(u_before) + MOMENTUM (u_before - u_before_that).
@@ -24,7 +25,6 @@ from .spacing import apportion, insert_sorted
 # FRESH is 1 where F(u_before) must be evaluated anew: at the first step of a piece, and whenever the implicit weight is
 # under 1/2. Elsewhere a line recovers it from the equation of the step before, which divides by that weight.
 BEGIN, END, LENGTH, IMPLICIT, EXPLICIT, MOMENTUM, FRESH, PLAN_COLUMNS = range(8)
-LEAST_STEPS_A_PIECE = 2
 # Coefficients that change in time are surveyed in so many equal parts of the maturity, and between the breaks.
 _SURVEY_PARTS = 16
 
@@ -41,12 +41,14 @@ class Stepping(NamedTuple):
     """The scheme in time.
 
     `omega` weighs the implicit side. The first `damping` steps of each period are two implicit half steps each
-    (Rannacher, 1984). With `stiff`, every second step is BDF2, which makes pairs of steps L-stable.
+    (Rannacher, 1984). With `stiff`, every second step is BDF2, which makes pairs of steps L-stable. Of the periods that
+    are shorter than `short`, only the one at maturity is damped.
     """
 
     omega: float
     damping: int
     stiff: bool
+    short: float = 0.0
 
 
 @kernel
@@ -108,15 +110,17 @@ class TimeGrid:
     """The periods between the schedule's dates, each cut into `pieces` at the `breaks`.
 
     If `graded`, steps are uniform in the root of the time to the period's later end; otherwise in time itself.
+    `spread` is the `period_spread`, which is under 1 if there are many dates.
     """
 
     def __init__(self, schedule: Schedule, breaks: Array, graded: bool = True) -> None:
         self.maturity, self.graded = schedule.maturity, graded
-        self.pieces = cut_into_pieces(self.maturity, np.array(schedule.dates, dtype=float), breaks)
+        dates = np.array(schedule.dates, dtype=float)
+        self.pieces, self.spread = cut_into_pieces(self.maturity, dates, breaks), period_spread(dates, self.maturity)
         self._lengths = piece_lengths(self.pieces, graded)
         self._counts: dict[int, NDArray[np.int64]] = {}
 
-    def steps_for(self, resolution: float, least: int = LEAST_STEPS_A_PIECE) -> int:
+    def steps_for(self, resolution: float, least: int) -> int:
         return steps_for(self._lengths, self.maturity, resolution, least)
 
     def counts(self, count: int) -> NDArray[np.int64]:
@@ -143,7 +147,7 @@ class TimeGrid:
 @kernel
 def plan_steps(pieces: Array, counts: NDArray[np.int64], parts: int, graded: bool, stepping: Stepping) -> Steps:
     """The steps through some pieces, of which each has its count of steps, cut into `parts`."""
-    omega, damping, stiff = stepping
+    omega, damping, stiff, short = stepping
     nudge = 1e-12 * pieces[0, 0]
     total = counts.sum() * parts
     most_rows = total + min(damping * len(counts), total)
@@ -155,7 +159,10 @@ def plan_steps(pieces: Array, counts: NDArray[np.int64], parts: int, graded: boo
         top, begin, end = pieces[piece, 0], pieces[piece, 1], pieces[piece, 2]
         if begin == top:
             starts[periods] = row
-            periods, taken = periods + 1, 0
+            last = piece
+            while last + 1 < len(counts) and pieces[last + 1, 0] == top:
+                last += 1
+            periods, taken = periods + 1, damping if piece and top - pieces[last, 2] < short else 0
         first_row, count = row, counts[piece] * parts
         for j in range(1, count + 1):
             share = j / count

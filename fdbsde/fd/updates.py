@@ -15,7 +15,7 @@ from .smoothing import blended, smoothed_formula, smoothed_operation
 
 # The variables that a solve supplies. Only the actions of a system have readings.
 _SOLVED = frozenset({"y", "readings"})
-_BENDS = ("max", "min", "abs", "lt", "le")
+_KINKS, _JUMPS = ("max", "min", "abs"), ("lt", "le")
 
 
 def undefined_move(t: float, x: Array) -> SolverError:
@@ -36,18 +36,34 @@ class Update:
     The payoffs' kinks are known before the solve, and each mesh samples them in its own way. The kinks of the rest,
     such as where a value crosses an exercise payoff, lie wherever the solution puts them. If there is a `state`, y
     is u there. With `reads_survivors`, the formula reads y only where that state has not touched the barrier.
-    It `bends` if the solution places any kink or jump.
+    It `bends` if the solution places any kink or jump. If it is `sharp`, those kinks are not smoothed. The comparisons
+    in `moving` are of x, but are smoothed as if the solution placed them.
     """
 
-    def __init__(self, formula: Node, state: list[Node] | None = None, reads_survivors: bool = False) -> None:
+    def __init__(
+        self,
+        formula: Node,
+        state: list[Node] | None = None,
+        reads_survivors: bool = False,
+        sharp: bool = False,
+        moving: Sequence[Node] = (),
+    ) -> None:
         def is_payoff(node: Node) -> bool:
-            return "x" in node.variables and node.variables.isdisjoint(_SOLVED)
+            return "x" in node.variables and node.variables.isdisjoint(_SOLVED) and node not in moving
 
         self.formula, self.state, self.reads_survivors = formula, state, reads_survivors
+        self._moving = moving
         order = walk([formula], stop=is_payoff)
         self.payoffs = [node for node in order if is_payoff(node)]
         self._rest = [node for node in order if not is_payoff(node)]
-        self.bends = any(node.op in _BENDS and node.variables & _SOLVED for node in self._rest)
+        placed = {node.op for node in self._rest if node.variables & _SOLVED}
+        self.bends = not placed.isdisjoint(_KINKS + _JUMPS)
+        self.sharp = sharp and not placed.isdisjoint(_KINKS)
+
+    def _is_smoothed(self, node: Node) -> bool:
+        if self.sharp and node.op in _KINKS:
+            return False
+        return node in self._moving or bool(node.variables & _SOLVED)
 
     def smoothable(self) -> tuple[Node, list[Gap]]:
         """The update in y and readings alone, to be compiled, and its gaps, inner ones first.
@@ -65,7 +81,7 @@ class Update:
             new[node] = rebuild(node, tuple(new[arg] for arg in node.args))
             if "y" in node.variables and node.op == "where" and is_indicator(node.args[0]):
                 new[node] = blended(*new[node].args)
-            elif "y" in node.variables:
+            elif self._is_smoothed(node):
                 new[node] = smoothed_formula(new[node], correction_of)
         return new[self.formula], gaps
 
@@ -102,7 +118,7 @@ class Update:
             for node in self._rest:
                 args = [values[arg] for arg in node.args]
                 values[node] = evaluate_node(node, args, {"t": t, "y": u, "readings": readings})
-                if smooth and node.variables & _SOLVED:
+                if smooth and self._is_smoothed(node):
                     values[node] = smoothed_operation(node, args, values[node])
         if np.shape(found := values[self.formula]) == u.shape and all(each.shape == u.shape for each in payoffs):
             return found

@@ -48,6 +48,8 @@ _TAIL_SAFETY, _IRREGULAR_SAFETY = 2.0, 1.5
 # Values have settled after so many ratios. Their error is then this multiple of what extrapolation adds: twice what a
 # part of first order would leave beyond it.
 _SETTLED_FITS, _SETTLED_SAFETY = 3, 2.8
+# The factor on the larger of the last two changes between extrapolated values. Empirical, from `validation/hard/dates`.
+_FINEST_SAFETY = 1.5
 
 
 class Limit(NamedTuple):
@@ -158,6 +160,21 @@ def limit(values: Sequence[float], resolutions: Sequence[float], noise: float, s
         if error < across_two.error:
             return Limit(values[-1] + gain * changes[-1], error, gain, observed_order)
     return across_two
+
+
+def limit_of_finest(values: Sequence[float], resolutions: Sequence[float]) -> Limit:
+    """The limit of values on close grids by the last four alone, where coarser ones are too far off to be of use.
+
+    They are extrapolated at second order. The error is finite if the changes across two grids shrink at first order or
+    faster.
+    """
+    if len(values) <= LEVELS_NEEDED:
+        return Limit(values[-1], math.inf, 0.0, math.nan)
+    improved = _improved(values, _model(resolutions, 2))
+    before, last = values[-3] - values[-5], values[-1] - values[-3]
+    shrinks = before * last > 0 and abs(before) >= 2 * abs(last)
+    error = _FINEST_SAFETY * max(map(abs, improved.changes[-2:])) if shrinks else math.inf
+    return Limit(improved.value, error, improved.gain, math.nan)
 
 
 def _has_settled(fits: Sequence[float]) -> bool:

@@ -17,7 +17,7 @@ from typing import Any, ClassVar, NamedTuple
 
 from ..runtime.jit import shared
 from ..runtime.memory import shortage
-from .extrapolation import LEVELS_NEEDED, Limit, limit
+from .extrapolation import LEVELS_NEEDED, Limit, limit, limit_of_finest
 from .goal import Goal
 from .sequences import LEVELS_READ
 from .status import Status
@@ -73,6 +73,7 @@ class Hierarchy:
     ----------
     smooth : whether theory gives the error an expansion in powers of 1 / `resolution`.
     caution : a factor on the error that the differences between levels suggest.
+    settles_late : whether the levels are close, and the coarsest may be far from the expansion that finer ones follow.
     levels_needed : how many levels an error must rest on to be believed.
     levels_granted : how many levels are solved whatever the budget.
     """
@@ -81,6 +82,7 @@ class Hierarchy:
     order_factor: ClassVar[float] = 1.0
     smooth: bool
     caution = 1.0
+    settles_late = False
     levels_needed = LEVELS_NEEDED
     levels_granted = 1
 
@@ -142,6 +144,8 @@ def judge(hierarchy: Hierarchy, finest: int, levels: list[Level], truncation: fl
     resolutions = [hierarchy.resolution(level) for level in range(finest + 1 - len(levels), finest + 1)]
     values = [level.value for level in levels]
     extrapolated = limit(values, resolutions, last.rounding, hierarchy.smooth)
+    if hierarchy.settles_late and (of_finest := limit_of_finest(values, resolutions)).error < extrapolated.error:
+        extrapolated = of_finest._replace(order=extrapolated.order)
     if extrapolated.error == math.inf and len(levels) >= LEVELS_NEEDED:
         leeways = [leeway(level.unresolved, level.rounding) for level in levels]
         extrapolated = extrapolated._replace(error=explained_changes(values, leeways))

@@ -52,7 +52,7 @@ def with_outcomes(formula: Node, outcomes: Outcomes) -> Node:
 
 def update_with_outcomes(update: Update, outcomes: Outcomes) -> Update:
     state = None if update.state is None else [with_outcomes(entry, outcomes) for entry in update.state]
-    return Update(with_outcomes(update.formula, outcomes), state, update.reads_survivors)
+    return Update(with_outcomes(update.formula, outcomes), state, update.reads_survivors, update.sharp)
 
 
 def blended(shares: dict[Node, Array], branch: Callable[[Outcomes], Array]) -> Array:

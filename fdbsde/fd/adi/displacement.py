@@ -78,7 +78,7 @@ def _displacement(down: Array, up: Array) -> Displacement | None:
     usual = moves[:_PATHS] if moves[:_PATHS].max() > 1e-6 * moves.max() else moves
     typical = float(np.median(usual[usual > 1e-6 * moves.max()]))
     below, above = (float(each.max()) if each.max() > 1e-9 * typical else 0.0 for each in (down, up))
-    return Displacement(typical, (below, above))
+    return Displacement(typical, (below, above), float(usual.std()))
 
 
 def _require_no_atom_on_a_jump(pde: AdiPde, path_dependent: set[int], t: float, x: Array) -> None:

@@ -14,6 +14,7 @@ from ...problem.equation import Equation
 from ...solving.refinement import Level
 from ..backward import backward_pass, connect
 from ..hierarchy import GridHierarchy, GridOptions
+from ..many_dates import affordable_factor, short_period, wanted_factor
 from ..timegrid import Stepping, Steps, TimeGrid
 from .barrier import BarrierStepper, early_times
 from .diagnosis import diagnose
@@ -40,8 +41,11 @@ _CONTRACT_CAUTION = 2.0
 # least noise. Of 100 random Heston calls, all that were so missed had a larger one, mostly before the seventh level.
 _HEAVY_TAILS, _LEVELS_FOR_HEAVY_TAILS = 2.0, {2: 7, 3: 6}
 # Under a general model, a driver's error can hold five grids' extrapolations at a wrong value, and so can that of a
-# contract's terms. A sixth is cheap in a plane.
+# contract's terms or of many dates. A sixth is cheap in a plane.
 _LEVELS_IF_STALLING = 6
+# Many dates interpolate a path-dependent state all along its way. The error of that falls quickly, and so hides the
+# second order, until the base cells are this many, and this many more for each unit of its `travel`.
+_TRAVEL_CELLS, _CELLS_A_SCATTER = 16, 2.5
 
 
 def _resolution(level: int) -> int:
@@ -71,6 +75,9 @@ class AdiHierarchy(GridHierarchy):
         self._splitting = self._splitting_in(self.region)
         self.implicit_driver = self._splitting.implicit_driver
         self._set_safeguards()
+        if self.time_grid.spread < 1 and not options.cells:
+            self.cells = self._cells_for_many_dates()
+            self.axes = [self.region.axis(k, count) for k, count in enumerate(self.cells)]
 
     def _region(self, equation: Equation, rotation: Array | None) -> AdiRegion:
         return AdiRegion(
@@ -96,6 +103,18 @@ class AdiHierarchy(GridHierarchy):
         """Along a coordinate that the payoff ignores, such as a variance, u is smooth and needs fewer cells."""
         return (_BASE_CELLS if self.pde.shaped[k] else _BASE_CELLS // 2) + len(self.region.anchors(k))
 
+    def _cells_for_many_dates(self) -> tuple[int, ...]:
+        """More cells along the axes across which the dates make kinks or jumps, as far as they are cheap."""
+        factors = np.ones(len(self.cells))
+        for k in self.region.kinked_axes():
+            factors[k] = wanted_factor(self.time_grid.spread)
+            if travel := self.region.travel(k):
+                factors[k] = (_TRAVEL_CELLS + _CELLS_A_SCATTER * travel) / self.cells[k]
+        if (wanted := float(factors.prod())) > 1:
+            affordable = affordable_factor(wanted, self.work(self.levels_granted - 1), len(factors))
+            factors **= math.log(affordable, wanted)
+        return tuple(int(count * factor) for count, factor in zip(self.cells, factors, strict=True))
+
     def _base_steps(self) -> int:
         factor = _AMERICAN_STEPS if self._has_free_boundary() else _DAMPED_STEPS if self._damped else 1
         # The term of the jumps is explicit.
@@ -114,13 +133,14 @@ class AdiHierarchy(GridHierarchy):
     def _set_safeguards(self) -> None:
         """Set the factor on the error, the least number of grids, and whether they should converge regularly."""
         pde, d = self.pde, self.pde.equation.dimension
-        self.caution = _CONTRACT_CAUTION if self._has_terms() or pde.control else 1.0
+        self.settles_late = self.time_grid.spread < 1
+        self.caution = _CONTRACT_CAUTION if self._has_terms() or pde.control or self.settles_late else 1.0
         if self._has_free_boundary() or pde.moving_barrier:
             self.caution = AMERICAN_CAUTION
         heavy_tails = self.region.tail_ratio > _HEAVY_TAILS
         if heavy_tails:
             self.levels_needed = self.levels_granted = _LEVELS_FOR_HEAVY_TAILS[d]
-        elif d == 2 and (pde.standing or not (pde.linear or pde.rotated)):
+        elif d == 2 and (pde.standing or self.settles_late or not (pde.linear or pde.rotated)):
             self.levels_needed = self.levels_granted = _LEVELS_IF_STALLING
         is_split = self.implicit_driver or self._splitting.transported or self._splitting.upwinded
         self.smooth = pde.smooth and not (pde.opaque or is_split or heavy_tails)
@@ -158,9 +178,12 @@ class AdiHierarchy(GridHierarchy):
         parts, damping = self.resolution(level), self.options.damping
         nodes = [axis.nodes(parts, wide)[0] for axis in self.axes]
         mesh = AdiMesh(self.pde, nodes, [self.region.boundaries(k, wide) for k in range(len(nodes))])
+        short = 0.0
         if damping is None:
             damping = _ROUGH_DAMPING if self._damped else _DAMPING
-        return mesh, self.time_grid.steps(self.steps, parts, Stepping(omega=0.5, damping=damping, stiff=False))
+            if not any(each.control for each in self.pde.stack):
+                short = short_period(self.time_grid.spread, self.time_grid.maturity)
+        return mesh, self.time_grid.steps(self.steps, parts, Stepping(0.5, damping, stiff=False, short=short))
 
     def _steppers(self, level: int, wide: bool) -> list[AdiStepper]:
         mesh, steps = self.discretisation(level, wide)
@@ -189,7 +212,7 @@ class AdiHierarchy(GridHierarchy):
         size = float(np.abs(solution.values[near]).max())
         unseen = {"narrow features": self._spikes.error(axes), "free boundary": 0.0}
         for weight, each in zip(pde.equation.error_weights, stack, strict=True):
-            for limit, side in each.pde.limits:
+            for limit, side in (*each.pde.limits, *each.pde.dated_limits):
                 near_axes = [nodes[part] for nodes, part in zip(axes, near, strict=True)]
                 payoff = on_grid(pde, limit, 0.0, near_axes, smooth=False)
                 unseen["free boundary"] += weight * beside_boundary(side * (each.values[near] - payoff), size)

@@ -24,6 +24,7 @@ from ..domain.displacement import Displacement, add_noise, displacement_by_contr
 from ..domain.extent import CARRIED, LEAST_NOISE, LIKELY, WIDE_EDGE, Extent, even_states, sized_extent
 from ..domain.region import Region, most_log_deviation
 from ..domain.transect import MEAN_VARIANCE, Transect, envelope, larger, transect_from
+from ..many_dates import JUMP_RADIUS, period_spread
 from ..pde import coordinates_in
 from .displacement import survey
 from .pde import AdiPde
@@ -46,6 +47,8 @@ _BELOW_LEAST = 0.25
 _CENTRAL_DEVIATIONS = 100.0
 # The finest cells of an upwinded axis serve a move of at least this share of the furthest.
 _LEAST_TYPICAL = 0.05
+# A state that events move alike on all paths counts as scattered by this share of its move.
+_LEAST_SCATTER = 0.02
 
 
 class _Motion(NamedTuple):
@@ -91,6 +94,7 @@ class AdiRegion(Region):
         equation, d = pde.equation, pde.equation.dimension
         self.pde, self._width, self._maturity = pde, width, equation.maturity
         self.coordinates = pde.coordinates
+        self._spread = period_spread(np.array(equation.schedule.dates, dtype=float), equation.maturity)
         unbounded = (-math.inf, math.inf)
         lower, upper = np.array([pde.domain.lower, pde.domain.upper]) - pde.frame.velocity * equation.maturity
         self.bounds = [unbounded if pde.rotated else (float(lower[k]), float(upper[k])) for k in range(d)]
@@ -311,12 +315,29 @@ class AdiRegion(Region):
         switches = Kinks.switches_in(formulas, "x", "t")
         return self._zeros(k, [switch for switch in switches if coordinates_in([switch]) == {k}])
 
+    def kinked_axes(self) -> set[int]:
+        """The axes across which the dates may make a kink or a jump, or along which no noise spreads one."""
+        pde, axes = self.pde, set(range(len(self.extents))) - set(self.upwinded)
+        dated = [*pde.payoffs[1:], *pde.moves]
+        crossed = coordinates_in(Kinks.switches_in(dated, "x", "t"))
+        if pde.rotated:
+            return axes if crossed or pde.has_sharp_kinks else set()
+        at_maturity = coordinates_in(Kinks.switches_in([pde.terminal], "x", "t"))
+        return axes & (crossed | at_maturity & self._path_dependent)
+
+    def travel(self, k: int) -> float:
+        """How far events carry a path-dependent state, in standard deviations of that distance; 0 for any other."""
+        displacement = self._displacements[k]
+        if k not in self._path_dependent or displacement is None:
+            return 0.0
+        return displacement.typical / max(displacement.scatter, _LEAST_SCATTER * displacement.typical)
+
     def _zeros(self, k: int, found: list[Node]) -> Array:
-        """The roots at maturity of some formulas that read only coordinate k."""
-        extent, d, moved = self.extents[k], len(self.extents), self.pde.frame.velocity[k] * self._maturity
+        """The roots at maturity of some formulas along coordinate k, with any others held at the start."""
+        extent, start, moved = self.extents[k], self.pde.start, self.pde.frame.velocity[k] * self._maturity
 
         def along_axis(node: Node) -> roots.Function:
-            return lambda w: evaluate(node, t=self._maturity, x=[w + moved] * d) + 0 * w
+            return lambda w: evaluate(node, t=self._maturity, x=[*start[:k], w + moved, *start[k + 1 :]]) + 0 * w
 
         if not found:
             return np.zeros(0)
@@ -364,6 +385,8 @@ class AdiRegion(Region):
                 self.quiet_bounds(k),
                 detail,
             )
+        if self._spread < 1 and k in self._path_dependent and (displacement := self._displacements[k]):
+            return self._accumulating_axis(k, cells, displacement)
         # The domain holds the extremes of the other coordinates, and may be far wider than a typical move.
         variance, drift = self._typical(k) if self.pde.coupled[k] else (0.0, 0.0)
         if move := math.sqrt(variance * self._maturity) + drift * self._maturity:
@@ -377,5 +400,23 @@ class AdiRegion(Region):
         kinks = extent.distance(self._kinks(k, self.pde.payoffs)[:_MOST_FOCI])
         centres = [0.0, *kinks[np.abs(kinks) > radius / 2]]
         foci = [*(Focus(centre, radius, share / len(centres)) for centre in centres), *self.quiet_foci.get(k, [])]
+        if self._spread < 1 and (self.pde.payoff_jumps or self.pde.moves):
+            levels = extent.distance(self._kinks(k, [*self.pde.payoffs[1:], *self.pde.moves])[:_MOST_FOCI])
+            narrow = min(JUMP_RADIUS * self._spread * extent.deviation, radius)
+            foci += [Focus(level, narrow, _FOCUS_SHARE / len(levels)) for level in levels]
         jumps = self._kinks(k, self.pde.coefficients)[: cells // 4] if self.pde.jumps_in_x else np.zeros(0)
         return Axis(extent, np.append(jumps, self.anchors(k)), foci, cells, self.quiet_bounds(k), _DETAIL)
+
+    def _accumulating_axis(self, k: int, cells: int, displacement: Displacement) -> Axis:
+        """The base mesh of a path-dependent state with many dates, which carry it away from its start as a drift would.
+
+        No noise spreads a kink along it, so nodes gather at the payoffs' kinks, or else where it typically ends.
+        """
+        extent, stops = self.extents[k], self.extents[k].stops.copy()
+        moves = np.minimum(displacement.typical, displacement.furthest) * [-1, 1]
+        ends = extent.start * np.exp(moves) if self._is_price(k) else extent.start + moves
+        stops[:, CARRIED] = extent.distance(ends)
+        switches = [each for each in Kinks.switches_in(self.pde.payoffs, "x", "t") if k in coordinates_in([each])]
+        centres = extent.distance(self._zeros(k, switches)[:_MOST_FOCI]).tolist() or [stops[:, CARRIED].sum()]
+        foci = [Focus(centre, extent.deviation / 2, _FOCUS_SHARE / len(centres)) for centre in centres]
+        return Axis(extent._replace(stops=stops), self.anchors(k), foci, cells, (False, False), _DETAIL)

@@ -22,10 +22,14 @@ _POWERS = np.geomspace(1e-2, 1e4, 97)
 
 
 class Displacement(NamedTuple):
-    """A `typical` total move, and the `furthest` down and up. For a price, they are in its logarithm."""
+    """A `typical` total move, and the `furthest` down and up. For a price, they are in its logarithm.
+
+    `scatter` is the standard deviation of the total move, where trial paths show it.
+    """
 
     typical: float
     furthest: tuple[float, float]
+    scatter: float = 0.0
 
 
 @kernel
@@ -35,7 +39,7 @@ def add_noise(displacement: Displacement, rows: Array, transect: Transect, matur
     It grows with the offset s from the start, so that the cells do too: it is c (s + typical), with c such that
     the integral of ds / noise over the reach is `deviations` sqrt(T).
     """
-    typical, furthest = displacement
+    typical, furthest, _ = displacement
     start = transect.points[0, 0]
     for side in range(2):
         reach = _MARGIN * (furthest[side] if furthest[side] else max(furthest))

@@ -86,12 +86,14 @@ class Structure(NamedTuple):
     ----------
     rights : a row for each payoff that any component can have at any time: its slot, and the side of it on which u
         lies, 1 for above and -1 for below.
+    dated_rights : such a row for each of the main component's `dated_limits`.
     moves : a row for each event that moves the state, forward in time: the number of its date, and its state's slot.
     """
 
     traits: Traits
     updates: UpdateTable
     rights: Integers
+    dated_rights: Integers
     moves: Integers
 
 

@@ -96,18 +96,25 @@ class Summary(NamedTuple):
 
 
 @shared
-def regularity(traits: Traits, survey: Survey, kink_count: int, has_narrow_features: bool) -> Regularity:
+def least_steps(traits: Traits, spread: float) -> int:
+    """The steps that each further piece adds to the coarsest grid. Among many dates, only a jump needs a pair."""
+    return 1 if spread < 1 and not traits.dated_spikes else 2
+
+
+@shared
+def regularity(traits: Traits, survey: Survey, kink_count: int, has_narrow_features: bool, spread: float) -> Regularity:
     # Upwinding is of first order, and can cancel the other errors for a while.
     upwinded = survey.at_start.has_bursts or survey.swept
     # Four coarse grids can hide the irregular errors of a control, a barrier or a spike, and a fifth is cheap here.
     regular = not (traits.controlled or traits.has_barrier_or_ceiling or has_narrow_features)
     # A moving exercise boundary keeps making kinks, which Crank-Nicolson alone would leave ringing in gamma.
     # Spikes, many kinks, and jumps in a payoff or at a barrier outlast the damped steps, and would ring in the value.
+    # Many dates have no damped steps.
     return Regularity(
         smooth=traits.smooth and not upwinded,
         caution=_IRREGULAR_CAUTION if upwinded or traits.moving_barrier else 1.0,
         levels_needed=LEVELS_NEEDED if regular else LEVELS_NEEDED + 1,
-        stiff=traits.rough or has_narrow_features or kink_count > _MANY_KINKS,
+        stiff=traits.rough or has_narrow_features or kink_count > _MANY_KINKS or spread < 1,
     )
 
 
@@ -137,7 +144,7 @@ def summarise(
     rates: Array,
 ) -> Summary:  # fmt: skip
     """The summary of a backward pass that kept every `stride`-th step, and ended with these `rates` of change."""
-    survey, (omega, _, stiff), n = layout.survey, layout.stepping, len(mesh.nodes)
+    survey, (omega, _, stiff, _), n = layout.survey, layout.stepping, len(mesh.nodes)
     rings = omega == 0.5 and not stiff and len(layout.pieces) == 1 and len(history.times) > BASE_STEPS
     own_rates = np.empty((1 if len(line.breaks) and omega else 0, n))
     for row in own_rates:
@@ -154,6 +161,9 @@ def summarise(
             paid = value_at(payoff, 0, 0.0, line.start)
             value = paid if side * (value - paid) < 0 else value
             free_boundary += boundary_error(payoff, side, formula(line, BARRIER), survey.extent, mesh, history, True)
+    for slot, side in line.structure.dated_rights:
+        payoff = formula(line, slot)
+        free_boundary += boundary_error(payoff, side, formula(line, BARRIER), survey.extent, mesh, history, True)
 
     # Each step rounds u, and so does each difference across the narrowest cell.
     size = max(size_near_start(mesh, history.values[0]), abs(history.values[-1, mesh.centre]))

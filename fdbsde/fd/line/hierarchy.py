@@ -15,6 +15,7 @@ from ..domain.boundaries import Ends
 from ..hierarchy import GridHierarchy, GridOptions
 from ..history import empty_history
 from ..jumps import NO_JUMPS
+from ..many_dates import affordable_factor, short_period, wanted_factor
 from ..stencil import stencil
 from ..timegrid import Stepping, Steps, TimeGrid
 from .compiled import Integers
@@ -29,10 +30,12 @@ from .grid import (
     Regularity,
     Summary,
     history_stride,
+    least_steps,
     regularity,
     solve_grid,
     summarise,
 )
+from .jumps import TOLERANCE as JUMPS_TOLERANCE
 from .mesh import LineMesh
 from .operator import LineTerms
 from .pde import LinePde
@@ -64,20 +67,27 @@ class LineHierarchy(GridHierarchy):
         # Extrapolation would not keep an American value convex.
         self.extrapolates_surface = not pde.has_free_boundary
         self.time_grid = TimeGrid(self.schedule, pde.break_times)
+        spread = self.time_grid.spread
+        least = least_steps(pde.compiled.structure.traits, spread)
+        resolution = max(BASE_STEPS, _STEPS_A_JUMP * pde.expected_jumps)
+        self.steps = options.steps or self.time_grid.steps_for(resolution, least)
         self.cells = options.cells or (BASE_CELLS + len(region.kinks),)
-        self.steps = options.steps or self.time_grid.steps_for(max(BASE_STEPS, _STEPS_A_JUMP * pde.expected_jumps))
+        if spread < 1 and not options.cells:
+            factor = affordable_factor(wanted_factor(spread), self.work(self.levels_granted - 1), 1)
+            self.cells = (int(self.cells[0] * factor),)
         self.axes = [region.axis(0, self.cells[0])]
         found = self._regularity()
         self.smooth, self.caution, self.levels_needed = found.smooth, found.caution, found.levels_needed
         damping = DAMPING if options.damping is None else options.damping
-        self._stepping = Stepping(float(options.omega), damping, stiff=found.stiff and options.omega == 0.5)
+        short = short_period(spread, self.time_grid.maturity) if options.damping is None else 0.0
+        self._stepping = Stepping(float(options.omega), damping, found.stiff and options.omega == 0.5, short)
 
     def _region(self, equation: Equation) -> LineRegion:
         return LineRegion(equation.derived(LinePde), self.width, self.movable)
 
     def _regularity(self) -> Regularity:
         region, traits = self.region, self.pde.compiled.structure.traits
-        return regularity(traits, region.survey, len(region.kinks), region.has_narrow_features)
+        return regularity(traits, region.survey, len(region.kinks), region.has_narrow_features, self.time_grid.spread)
 
     def work(self, level: int) -> float:
         if not self.pde.anticipative:
@@ -158,11 +168,17 @@ class LineHierarchy(GridHierarchy):
         backward_pass(stack)
         line, nodes, extent = self.pde.compiled, mesh.compiled, self.region.extent
         summary = summarise(line, self.layout, level, nodes, steps, stepper.history, stride, stepper.rates)
+        compiled = self.pde.payoff_formula
         from_others = sum(
-            weight * boundary_error(payoff.handle, side, other.terms.barrier, extent, nodes, other.history, True)
+            weight
+            * boundary_error(compiled(payoff).handle, side, other.terms.barrier, extent, nodes, other.history, True)
             for weight, other in zip(self.pde.equation.error_weights, others, strict=False)
-            for payoff, side in other.pde.rights
+            for payoff, side in (*other.pde.limits, *other.pde.dated_limits)
         )
+        if self.pde.jumps:
+            # Each step's iteration stops short on the same side.
+            short = JUMPS_TOLERANCE * len(steps.plan) * (stepper.line.scale + abs(summary.waiting))
+            summary = summary._replace(rounding=summary.rounding + short)
         return summary._replace(free_boundary=summary.free_boundary + from_others), mesh.boundaries[0]
 
     def solve(self, level: int, wide: bool = False) -> Level:

@@ -16,6 +16,7 @@ from ...formulas.roots import MOST_TURNS, PRECISION
 from ...formulas.tree import Array
 from ...runtime.jit import bare, helper, kernel
 from ..domain.extent import WIDE_EDGE, beyond_drift, distance_at, even_states
+from ..many_dates import JUMP_RADIUS, period_spread
 from ..spacing import insert_sorted
 from .compiled import ARGUMENTS, DENOMINATORS, SWITCHES, CompiledLine, formula
 from .survey import Survey, moves, node_of, states_of
@@ -203,7 +204,7 @@ def gather_nodes(line: CompiledLine, survey: Survey, kinks: Array) -> tuple[Arra
     """A row for each `Focus` of the mesh, and whether any two kinks enclose a narrow feature.
 
     Nodes gather at kinks, in narrow gaps between kinks, at the start if there is a free boundary, and at the nearest
-    kink if a coefficient jumps and the survey's layer is thin.
+    kink if a coefficient jumps and the survey's layer is thin. A jump that many dates make anew is narrow too.
     """
     traits, deviation, n = line.structure.traits, survey.extent.deviation, len(kinks)
     distances, chances, total, nearest = np.empty(n), np.empty(n), 0.0, math.inf
@@ -214,8 +215,10 @@ def gather_nodes(line: CompiledLine, survey: Survey, kinks: Array) -> tuple[Arra
         total += chances[k]
         nearest = distances[k] if abs(distances[k]) < abs(nearest) else nearest
     foci, count, unit = np.empty((_MOST_FOCI + _MOST_NARROW_FOCI + 2, 3)), 0, _FOCUS_SHARE / max(1.0, total)
+    spread = period_spread(line.dates, line.maturity) if traits.dated_spikes else 1.0
+    radius = deviation * min(0.5, JUMP_RADIUS * spread)
     for k in range(min(n, _MOST_FOCI)):
-        count = _add_focus(foci, count, distances[k], deviation / 2, chances[k] * unit)
+        count = _add_focus(foci, count, distances[k], radius, chances[k] * unit)
 
     # A narrow band or bump spreads through every scale between its own width and the deviation.
     has_focus, has_narrow_features = np.zeros(n, dtype=np.bool_), False
@@ -230,7 +233,7 @@ def gather_nodes(line: CompiledLine, survey: Survey, kinks: Array) -> tuple[Arra
             count = _add_focus(foci, count, distances[narrowest], radius, chances[narrowest] * unit)
 
     has_noise = survey.at_start.variance > 0
-    if traits.has_free_boundary and has_noise:
+    if (traits.has_free_boundary or len(line.structure.dated_rights)) and has_noise:
         count = _add_focus(foci, count, 0.0, min(survey.layer, deviation) / 2, _FOCUS_SHARE)
     if traits.jumps_in_x and has_noise and n and survey.layer < _NARROW * deviation:
         count = _add_focus(foci, count, nearest, survey.layer / 2, _FOCUS_SHARE)

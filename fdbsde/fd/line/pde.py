@@ -191,13 +191,15 @@ class LinePde(Pde):
         for payoff, side in chain(*{each.equation.schedule: each.rights for each in self.stack}.values()):
             rights.append((len(self.formulas), side))
             self.formulas.append(payoff)
+        dated_rights = [(len(self.formulas) + k, side) for k, (_, side) in enumerate(self.dated_limits)]
+        self.formulas += [self.payoff_formula(payoff) for payoff, _ in self.dated_limits]
         moves = [
             (number, updates.first_slots[self.update_numbers[self.updates[condition]]] + 1)
             for number, date in enumerate(schedule.dates if self.moves else ())
             for condition in reversed(schedule.at(date))
             if condition.state
         ]
-        pairs = [np.array(rows, dtype=np.int64).reshape(-1, 2) for rows in (rights, moves)]
+        pairs = [np.array(rows, dtype=np.int64).reshape(-1, 2) for rows in (rights, dated_rights, moves)]
         self.compiled = CompiledLine(
             structure=Structure(self._traits(), updates, *pairs),
             formulas=formula_table(self.formulas),

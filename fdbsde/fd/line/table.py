@@ -34,12 +34,24 @@ from ..domain.axis import CellCounts, base_mesh
 from ..domain.extent import LIKELY, even_states
 from ..error_rule import LastGrids, regular_errors
 from ..jumps import NO_JUMPS, Recurrence
+from ..many_dates import affordable_factor, period_spread, short_period, wanted_factor
 from ..spacing import apportion
-from ..timegrid import LEAST_STEPS_A_PIECE, Stepping, cut_into_pieces, piece_lengths, steps_for
+from ..timegrid import Stepping, cut_into_pieces, piece_lengths, steps_for
 from ..values import on_a_line, row_at
 from .compiled import COEFFICIENTS, VARIANCE, CompiledLine, formula
 from .dated import copy_row
-from .grid import BASE_CELLS, BASE_STEPS, DAMPING, WIDTH, Layout, Regularity, Summary, regularity, solve_grid
+from .grid import (
+    BASE_CELLS,
+    BASE_STEPS,
+    DAMPING,
+    WIDTH,
+    Layout,
+    Regularity,
+    Summary,
+    least_steps,
+    regularity,
+    solve_grid,
+)
 from .kinks import find_kinks, gather_nodes, value_at
 from .pde import LinePde
 from .reading import LineGrid
@@ -203,17 +215,23 @@ def _solve_row(
     if not are_all:
         return
     foci, has_narrow_features = gather_nodes(line, survey, kinks)
-    cells = request.cells if request.cells else BASE_CELLS + len(kinks)
-    any_counts = CellCounts(True, np.empty(0, dtype=np.int64))
-    base = base_mesh(survey.extent, kinks, foci, cells, 1, any_counts)
+    traits, spread = line.structure.traits, period_spread(line.dates, line.maturity)
     pieces = cut_into_pieces(line.maturity, line.dates, line.breaks)
     lengths = piece_lengths(pieces, True)
-    steps = request.steps if request.steps else steps_for(lengths, line.maturity, BASE_STEPS, LEAST_STEPS_A_PIECE)
+    steps = (
+        request.steps if request.steps else steps_for(lengths, line.maturity, BASE_STEPS, least_steps(traits, spread))
+    )
+    cells = BASE_CELLS + len(kinks)
+    granted_work = float(((cells << LEVELS_NEEDED) + 1) * (steps << LEVELS_NEEDED))
+    cells = request.cells if request.cells else int(cells * affordable_factor(wanted_factor(spread), granted_work, 1))
+    any_counts = CellCounts(True, np.empty(0, dtype=np.int64))
+    base = base_mesh(survey.extent, kinks, foci, cells, 1, any_counts)
     if not len(base.knots) or steps < len(pieces):
         return
-    rules = regularity(line.structure.traits, survey, len(kinks), has_narrow_features)
+    rules = regularity(traits, survey, len(kinks), has_narrow_features, spread)
     closed = survey.extent.wide_bounded
-    pinched, stepping = (quiet[0] and closed[0], quiet[1] and closed[1]), Stepping(0.5, DAMPING, rules.stiff)
+    pinched = quiet[0] and closed[0], quiet[1] and closed[1]
+    stepping = Stepping(0.5, DAMPING, rules.stiff, short_period(spread, line.maturity))
     layout = Layout(survey, base, pinched, pieces, apportion(lengths, steps, 1), stepping)
     if _work(layout, 0) <= LASTING_WORK:
         _refine(line, layout, rules, request, no_jumps, points, out)

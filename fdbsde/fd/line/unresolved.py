@@ -15,7 +15,7 @@ from ..history import History
 from .compiled import CompiledLine
 from .reading import barrier_distances, cell_around
 from .sampling import MeshNodes
-from .survey import Survey
+from .survey import Survey, states_of
 
 # Up to this multiple of the model's variance, the differences between grids show what upwinding does. Empirical.
 _TOLERATED_NOISE = 2.0
@@ -54,7 +54,8 @@ def boundary_error(
     """
     nodes, maturity, halfway = mesh.nodes, history.times[0], halfway_row(history.times)
     gap = _gaps(payoff, side, nodes, 0.0, history.values[-1])
-    gap_halfway = _gaps(payoff, side, nodes, history.times[halfway], history.values[halfway])
+    t = history.times[halfway]
+    gap_halfway = _gaps(payoff, side, states_of(mesh.frame, t, nodes), t, history.values[halfway])
     to_barrier, total = barrier_distances(barrier, 0.0, nodes), 0.0
     for i in range(2, len(nodes) - 3):
         # A region that ends at a barrier, or where a system gives no gap, has no free boundary there.
@@ -70,8 +71,9 @@ def boundary_error(
         if on_kink or (gap[mesh.centre] <= 0 and not beside_start):
             continue
         ratio = (nodes[near + step] - nodes[near]) / (nodes[near] - nodes[near - step])
-        # The gap is 0 at the stopped node, so this is its second difference over 8.
-        bend = abs(gap[near + step] - gap[near] * (1 + ratio)) / 8 if pasted else gap[near] / 2
+        # The gap's second difference over 8. At the stopped node it is 0, or below 0 if the right is on dates.
+        bend = abs(gap[near + step] - gap[near] * (1 + ratio) + gap[near - step] * ratio) / 8
+        bend = bend if pasted else gap[near] / 2
         # The cells by which the stopping region at T / 2 reaches beyond that at t = 0.
         cells = 0
         while 0 <= near + step * cells < len(nodes) and gap_halfway[near + step * cells] <= 0:

@@ -129,7 +129,8 @@ class AdiSystemHierarchy(SystemHierarchy, AdiHierarchy):
         near, sizes, free_boundary = (slice(None), *self.near_start(mesh)), np.zeros(count), np.zeros(count)
         for k, each in values.items():
             sizes[k] = np.abs(each[near]).max()
-        for k, gaps, pasted in self.gaps(stepping.formulas, 0.0, values) if self.system.continuous(0.0) else ():
+        has_boundaries = self.system.continuous(0.0) or self.sharp_rights
+        for k, gaps, pasted in self.gaps(stepping.formulas, 0.0, values) if has_boundaries else ():
             free_boundary[k] += (
                 max(beside_boundary(np.nan_to_num(each), sizes[k]) for each in gaps[near]) if pasted else of_led[k]
             )

@@ -21,6 +21,7 @@ from ...problem.conditions import KnockOut
 from ...problem.reachability import no_choice
 from ...problem.switches import Switch
 from ...problem.system import Action, Terminal, side_of, stopping
+from ..many_dates import acts_often
 from ..smoothing import MOST_COMPARISONS
 from .choices import Best, MeshSwitch, crossed
 from .constraints import LEAST_GAIN, intervened, typical_size
@@ -109,12 +110,16 @@ class _Branch:
             )
         return found
 
-    def _formula(self, name: str, formula: Node, reader: int, y: Array | None = None, smooth: bool = True) -> Array:
+    def _formula(
+        self, name: str, formula: Node, reader: int, y: Array | None = None, smooth: bool = True, sharp: bool = False
+    ) -> Array:
         formulas, readings = self._formulas, self._readings([formula], reader)
         held = formulas.specialisations.with_outcomes(formula, self._outcomes)
         with contextlib.suppress(SolverError):
             values = (
-                formulas.smoothed(held, self._t, readings, y) if smooth else formulas.exact(held, self._t, readings, y)
+                formulas.smoothed(held, self._t, readings, y, sharp=sharp)
+                if smooth
+                else formulas.exact(held, self._t, readings, y)
             )
             if np.isfinite(values).all():
                 return values
@@ -131,7 +136,8 @@ class _Branch:
         before, name = self.values.get(own), " or ".join(condition.named_formulas())
         # Nodes meet a barrier that is watched at all times, and it has nothing to smooth.
         smooth = not (condition.continuous and isinstance(condition, KnockOut))
-        self.values[own] = self._formula(name, condition.update, own, before, smooth)
+        sharp = acts_often(condition, self._system.schedule)
+        self.values[own] = self._formula(name, condition.update, own, before, smooth, sharp)
         if isinstance(condition, Terminal) and own in self._dates.read:
             self.seen[own] = self.values[own]
         if action.followers:

@@ -12,13 +12,16 @@ import numpy as np
 
 from ...formulas.tree import Array
 from ...problem.component import MAIN
+from ...problem.conditions import Ceiling, Obstacle
 from ...problem.equation import Equation
 from ...problem.switches import Switch
+from ...problem.system import Action, side_of
 from ...solving.date_points import DatePoints
 from ...solving.refinement import Level
 from ..greeks.surface import GridSurface
 from ..grid_solution import GridSolution
 from ..hierarchy import GridHierarchy
+from ..many_dates import acts_often
 from ..pde import Pde
 from .backward import SystemSteps
 from .constraints import Constraints
@@ -83,13 +86,22 @@ class SystemHierarchy(GridHierarchy):
         return any(self.parts.is_supplied(each) or each.followers for each in self.system.continuous(0.0))
 
     @functools.cached_property
+    def sharp_rights(self) -> list[Action]:
+        """The rights on so many dates that their kinks are not smoothed."""
+        actions = (action for each in self.system.components for action in each.actions)
+        rights = (each for each in actions if isinstance(each.condition, Obstacle | Ceiling))
+        return [each for each in rights if acts_often(each.condition, self.schedule) and not each.condition.continuous]
+
+    @functools.cached_property
     def _switches(self) -> list[Switch]:
         conditions = (action.condition for each in self.system.components for action in each.actions)
         return [each for each in conditions if isinstance(each, Switch)]
 
     @functools.cached_property
     def has_regular_choices(self) -> bool:
-        """Whether every kink and jump that an event makes is smoothed."""
+        """Whether every kink and jump that a date makes is smoothed."""
+        if self.sharp_rights:
+            return False
         for switch in self._switches:
             steps = [node for formula in switch.routing for node in formula.walk() if node.op in ("floor", "call")]
             if switch.choice.ranges or any("x" in node.variables for node in steps):
@@ -144,6 +156,10 @@ class SystemHierarchy(GridHierarchy):
                 gap = limit.side * (u - limit.payoff) - 1e-12 * np.abs(u)
                 # Where a barrier ends the contract, or no intervention is available, there is no free boundary.
                 yield Gap(k, np.where(touched | (gap > 1e100), np.nan, gap), pasted=True)
+        for action in (each for each in self.sharp_rights if each.component in values):
+            payoff = action.condition.update.args[1]
+            paid = formulas.exact(payoff, t, formulas.readings([payoff], t, values))
+            yield Gap(action.component, side_of(action) * (values[action.component] - paid), pasted=True)
         for k in filter(constraints.is_led, values):
             held = constraints.held(k, t, values, values)
             across = [np.abs(np.gradient(values[k], axis=axis)) for axis in range(1, len(formulas.shape))]

@@ -16,6 +16,7 @@ from ..history import History
 from ..line.compiled import SOURCE
 from ..line.grid import Regularity, Summary, history_stride, regularity, summarise
 from ..line.hierarchy import LineHierarchy
+from ..line.jumps import TOLERANCE as JUMPS_TOLERANCE
 from ..line.mesh import LineMesh
 from ..line.pde import LinePde
 from ..line.reading import LineGrid
@@ -122,7 +123,7 @@ class LineSystemHierarchy(SystemHierarchy, LineHierarchy):
             swept=any(is_swept(each.survey.at_start, self.system.horizon) for each in standing)
         )
         self.extrapolates_surface = not (self.has_supplied_limits or any(each.has_free_boundary for each in of_parts))
-        return regularity(traits, survey, len(region.kinks), region.has_narrow_features)
+        return regularity(traits, survey, len(region.kinks), region.has_narrow_features, self.time_grid.spread)
 
     def step_work(self) -> float:
         in_lanes, count = sum(len(each.modes) for each in self._pdes.lanes), len(self.system.modes)
@@ -176,6 +177,7 @@ class LineSystemHierarchy(SystemHierarchy, LineHierarchy):
             each_step = (
                 TOLERANCE if any(k in each and self.parts.is_circular(each) for each in self.parts.circles) else 1e-16
             )
+            each_step = max(each_step, JUMPS_TOLERANCE if self.pde.expected_jumps else 0.0)
             rounding[k] += each_step * len(steps.plan) * float(np.abs(values[k][:, mesh.compiled.centre]).max())
         free_boundary = self._free_boundaries(stepping.formulas, kept, halfway, values)
         return Solved(data, {"free boundary": free_boundary, "upwinding": upwinding}, rounding)
@@ -183,7 +185,7 @@ class LineSystemHierarchy(SystemHierarchy, LineHierarchy):
     def _free_boundaries(self, formulas: MeshFormulas, kept: dict[int, Kept], halfway: float, today: Values) -> Array:
         """For each component, the `boundary_error` of its limits, each in the mode where it is largest."""
         errors, mesh = np.zeros(len(self.system.components)), formulas.mesh
-        if not self.system.continuous(0.0):
+        if not (self.system.continuous(0.0) or self.sharp_rights):
             return errors
         assert isinstance(mesh, LineMesh)
         rows = {k: int(np.argmax(each.history.times <= halfway)) for k, each in kept.items()}

@@ -59,13 +59,13 @@ class Specialisations:
         )
 
     @staticmethod
-    def _update(formula: Node, values: tuple[tuple[str, int, float], ...]) -> Update:
+    def _update(formula: Node, values: tuple[tuple[str, int, float], ...], sharp: bool) -> Update:
         given = (
             {name: np.full(1 + max(k for _, k, _ in values), np.nan) for name in ("modes", "choice")} if values else {}
         )
         for name, k, value in values:
             given[name][k] = value
-        return Update(specialised(formula, given["modes"], given["choice"]) if values else formula)
+        return Update(specialised(formula, given["modes"], given["choice"]) if values else formula, sharp=sharp)
 
 
 class MeshFormulas:
@@ -122,16 +122,20 @@ class MeshFormulas:
         return self._payoffs[payoff]
 
     def smoothed(
-        self, formula: Node, t: float, readings: Readings, y: Array | None = None, inputs: Inputs | None = None
-    ) -> Array:
-        """An unrolled formula with its kinks and jumps smoothed, with a row for each of the `inputs` or each mode."""
+        self, formula: Node, t: float, readings: Readings, y: Array | None = None, inputs: Inputs | None = None,
+        sharp: bool = False,
+    ) -> Array:  # fmt: skip
+        """An unrolled formula with its kinks and jumps smoothed, with a row for each of the `inputs` or each mode.
+
+        With `sharp`, the kinks that the solution places are left as they are.
+        """
         modes, choice, source = inputs or self.all_modes
         out, read = np.empty((len(source), *self.mesh.shape)), self.system.read_by([formula])
         variables = [(name, k) for name in ("modes", "choice") for k in entries_read(name, [formula])]
         firsts, kinds = distinct_columns([formula], modes, choice) if variables else ([0], np.zeros(len(source)))
         for kind, first in enumerate(firsts):
             values = tuple((name, k, (modes if name == "modes" else choice)[k, first]) for name, k in variables)
-            update, rows = self.specialisations.update(formula, values), np.flatnonzero(kinds == kind)
+            update, rows = self.specialisations.update(formula, values, sharp), np.flatnonzero(kinds == kind)
             payoffs = [self.payoff(payoff, t) for payoff in update.payoffs]
             # A kink that the solution places is smoothed in one mode at a time.
             for each in rows if update.bends else [rows]:

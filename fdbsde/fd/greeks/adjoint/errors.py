@@ -59,7 +59,7 @@ def errors_of(values: Array, slopes: Slopes, scales: Array, direction: Direction
     hierarchy, pde, unseen = judge.hierarchy, judge.hierarchy.pde, swings(judge)
     distances = judge.distance(values, slopes.values, judge.found.levels[-1].rounding / (_ROUNDING_STEP * scales))
     shares = np.ones_like(values)
-    has_spikes = pde.has_free_boundary or pde.moving_barrier or not pde.linear
+    has_spikes = pde.has_free_boundary or pde.has_sharp_kinks or pde.moving_barrier or not pde.linear
     if direction.buckets and has_spikes and len(slopes.values) >= LEVELS_NEEDED:
         sizes = np.nan_to_num(np.abs(slopes.values[-1]), posinf=0.0)
         neighbours = _Neighbours(direction.buckets.times, pde.equation.maturity, 1.0 * (sizes > 0))
