@@ -71,6 +71,7 @@ class Stratified(Replicated):
 
     name: ClassVar[str] = "stratified"
     most_dimensions: ClassVar[float] = 10
+    most_dates: ClassVar[tuple[float, ...]] = (1_000,)
     cubes: int | None = None
     training: int | None = None
     basis: str = "lp1"
