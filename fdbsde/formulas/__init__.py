@@ -15,6 +15,7 @@ from .proofs import (
     is_analytic,
     is_convex,
     is_linear_in_state,
+    restricted,
     value_range,
 )
 from .roots import precision
@@ -50,6 +51,7 @@ __all__ = [
     "is_linear_in_state",
     "precision",
     "rebuild",
+    "restricted",
     "shaped_parts",
     "split_affine",
     "staircases",

@@ -19,9 +19,10 @@ from . import second_order
 from .breaks import just_after, model_breaks
 from .diffusion import Diffusion
 from .heston import heston_steps
-from .paths import COMMON, DENSE, INDEPENDENT, REFLECTS_BELOW, ForwardScheme
+from .paths import COMMON, DENSE, EVERYWHERE, INDEPENDENT, MATCHED, NEAR_BOUND, ForwardScheme
 from .quadrature import PANELS, Rule, at_times, step_rules
 from .roughness import calls_of_x, jumps_in_x
+from .square_roots import SquareRoots
 
 # A correlation that changes is costly to evaluate. It is sampled so many times in a step, and between all breaks.
 _CORRELATION_SAMPLES = 32
@@ -33,15 +34,23 @@ def raw_states(equation: Equation, x: Array) -> Array:
         return np.where(equation.dynamics.logarithmic, np.log(x), x)
 
 
-def _coordinates(equation: Equation) -> Array:
-    """Rows (5, d): whether each coordinate is a price, its lower and upper bound, and whether each bound reflects."""
-    dynamics, domain, d = equation.dynamics, equation.derived(Domain), equation.dimension
-    rows = np.array([dynamics.logarithmic, domain.lower, domain.upper, *np.zeros((2, d))])
+def _reflections(equation: Equation) -> Array:
+    """Rows (2, d): whether each coordinate's lower and upper bound reflects."""
+    dynamics, domain, rows = equation.dynamics, equation.derived(Domain), np.zeros((2, equation.dimension))
     if not isinstance(dynamics, GaussianDynamics):
-        for k in range(d):
+        for k in range(equation.dimension):
             # Only a declared bound can reflect: the state does not cross any other, though an Euler step could.
             declared = dynamics.lower[k], dynamics.upper[k]
-            rows[REFLECTS_BELOW:, k] = [math.isfinite(bound) and not domain.is_quiet(k, bound) for bound in declared]
+            rows[:, k] = [math.isfinite(bound) and not domain.is_quiet(k, bound) for bound in declared]
+    return rows
+
+
+def _coordinates(equation: Equation) -> Array:
+    """The rows of `ForwardScheme.coordinates`."""
+    domain, roots, reflections = equation.derived(Domain), equation.derived(SquareRoots), equation.derived(_reflections)
+    rows = np.array([equation.dynamics.logarithmic, domain.lower, domain.upper, *reflections, 0 * reflections[0]])
+    rows[MATCHED, roots.coordinates] = NEAR_BOUND if equation.derived(_increments) else EVERYWHERE
+    rows[MATCHED, roots.affine] = EVERYWHERE
     return rows
 
 
@@ -49,9 +58,9 @@ def _increments(equation: Equation) -> Formula | None:
     """The formula of a second-order step; None if a reflection or a jump in x undoes its gain, or it is too dear."""
     if isinstance(equation.dynamics, GaussianDynamics | HestonDynamics):
         return None
-    reflects = equation.derived(_coordinates)[REFLECTS_BELOW:].any()
     costly = equation.dimension > second_order.MOST_DIMENSIONS or calls_of_x(equation)
-    if reflects or costly or equation.derived(jumps_in_x):
+    is_needless = len(equation.derived(SquareRoots).affine) == equation.dimension
+    if costly or is_needless or equation.derived(_reflections).any() or equation.derived(jumps_in_x):
         return None
     return Formula(second_order.increments(equation), equation.dimension)
 
@@ -129,6 +138,8 @@ def forward_scheme(equation: Equation, times: Array, tilt: Array) -> ForwardSche
         drift_and_diffusion=handle(diffusion.coefficients),
         heston=nothing,
         increments=handle(equation.derived(_increments)),
+        square_roots=handle(equation.derived(SquareRoots).formula),
+        followers=equation.derived(SquareRoots).followers,
     )
     if isinstance(dynamics, HestonDynamics):
         return scheme._replace(heston=heston_steps(dynamics, times, equation.derived(model_breaks)))

@@ -1,6 +1,6 @@
 """Steps of Heston's model: the quadratic-exponential scheme of Andersen (2008), with his martingale correction.
 
-Over a step of length h, the variance goes from V to V', which has its exact conditional mean m and variance. It is an
+Over a step of length h, the variance goes from V to V', with the mean m, by the laws of `moments.py`. It is an
 increasing function of the step's normal along its own noise, N = rho N_1 + sqrt(1 - rho^2) N_2, wherever it is not
 within a few steps' noise of 0. So the normals are still the increments of W, to first order in h.
 
@@ -25,19 +25,13 @@ from fdbsde.problem import HestonDynamics
 
 from .directives import not_inlined_on_gpu
 from .lanes import BLOCK, lanes
+from .moments import CRITICAL_PSI, LEAST_MEAN, ROUNDING, SLOW_REVERSION, exponential_law, quadratic_law
 from .quadrature import PANELS, Rule, step_rules
 
 # The columns of the table of steps. m = DECAY V + INFLOW, and U has the variance U_VARIANCE_SLOPE V + U_VARIANCE_AT_0.
 CARRY, DECAY, INFLOW, U_VARIANCE_SLOPE, U_VARIANCE_AT_0, XI, RHO, W, FLOOR, A, Q = range(11)
-# Andersen's switch between the two laws, in psi = Var(V') / m^2.
-_CRITICAL_PSI = 1.5
 # E exp(A U) has a pole where a law's `tilt` reaches 1, as in a long step with rho > 0. Near it, no correction is made.
 _MOST_TILT = 0.9
-# Below this kappa h, a series takes the place of a difference that would lose its digits.
-_SLOW_REVERSION = 1e-3
-# A V' below this share of m is 0 but for rounding, and so is an m below the second, whose square would underflow.
-_ROUNDING, _LEAST_MEAN = 1e-14, 1e-100
-_ROOT_HALF = math.sqrt(0.5)
 
 
 def _step_constants(dynamics: HestonDynamics, rule: Rule, length: float) -> Array:
@@ -61,7 +55,7 @@ def _step_constants(dynamics: HestonDynamics, rule: Rule, length: float) -> Arra
     row[INFLOW] = kappa_theta * decay_integral
     row[U_VARIANCE_SLOPE] = decay * decay_integral
     row[U_VARIANCE_AT_0] = row[INFLOW] * decay_integral / 2
-    row[FLOOR] = kappa_theta * length**2 * ((1 - explained) / kappa_h if kappa_h > _SLOW_REVERSION else kappa_h / 12)
+    row[FLOOR] = kappa_theta * length**2 * ((1 - explained) / kappa_h if kappa_h > SLOW_REVERSION else kappa_h / 12)
     row[A] = rho * (1 + kappa * w) - (1 - q) * w * xi / 2
     return row
 
@@ -79,10 +73,7 @@ def _quadratic(mean: float, relative_variance: float, xi: float, a: float, norma
 
     Returns U, log E exp(A U), and the tilt 2 A (the coefficient of N^2 in U).
     """
-    two_less_psi = 2 - xi * xi * relative_variance
-    c_over_xi = math.sqrt(relative_variance / (two_less_psi + math.sqrt(2 * two_less_psi)))
-    size = mean * c_over_xi / (1 + (xi * c_over_xi) ** 2)
-    linear, square = 2 * size, size * xi * c_over_xi
+    linear, square = quadratic_law(mean, relative_variance, xi)
     tilt = 2 * a * square
     cumulant = ((a * linear) ** 2 / (1 - tilt) - tilt - log(1 - tilt)) / 2
     return linear * normal + square * (normal * normal - 1), cumulant, tilt
@@ -93,11 +84,8 @@ def _exponential(
     mean: float, relative_variance: float, xi: float, a: float, normal: float
 ) -> tuple[float, float, float]:
     """V' is 0 or exponential, by inversion of N. Returns U, log E exp(A U), and the tilt A E[V' | V' > 0] / xi."""
-    chance_positive = 2 / (1 + xi * xi * relative_variance)
-    mean_if_positive = mean / chance_positive
-    upper_tail = 0.5 * math.erfc(normal * _ROOT_HALF)
-    next_variance = mean_if_positive * log(chance_positive / upper_tail) if upper_tail < chance_positive else 0.0
-    tilt = a * mean_if_positive / xi
+    next_variance, chance_positive = exponential_law(mean, xi * xi * relative_variance, normal)
+    tilt = a * mean / chance_positive / xi
     cumulant = log(1 + chance_positive * tilt / (1 - tilt)) - a * mean / xi
     return (next_variance - mean) / xi, cumulant, tilt
 
@@ -115,15 +103,15 @@ def heston_step(table: Array, step: int, draws: Pointer, x: Pointer, raw: Pointe
         orthogonal_normal = rho_bar * draws[m] - rho * second_draws[m]
         mean = table[step, DECAY] * variance + table[step, INFLOW]
         u_variance = table[step, U_VARIANCE_SLOPE] * variance + table[step, U_VARIANCE_AT_0]
-        relative_variance = u_variance / mean / mean if mean > _LEAST_MEAN else 0.0
-        if xi * xi * relative_variance <= _CRITICAL_PSI:
+        relative_variance = u_variance / mean / mean if mean > LEAST_MEAN else 0.0
+        if xi * xi * relative_variance <= CRITICAL_PSI:
             u, cumulant, tilt = _quadratic(mean, relative_variance, xi, a, variance_normal)
         else:
             u, cumulant, tilt = _exponential(mean, relative_variance, xi, a, variance_normal)
         if not tilt < _MOST_TILT:
             cumulant = (1 - q) * (w * (variance + mean) + floor) / 2
         next_variance = mean + xi * u
-        next_variance = next_variance if next_variance > _ROUNDING * mean else 0.0
+        next_variance = next_variance if next_variance > ROUNDING * mean else 0.0
         q_integral = q * (w * (variance + next_variance) + floor)
         raw[m] += table[step, CARRY] + a * u - cumulant - q_integral / 2 + math.sqrt(q_integral) * orthogonal_normal
         raw_variances[m] += next_variance - variance

@@ -2,6 +2,7 @@
 
 A path's raw state is its logarithm where the coordinate is a price. Gaussian models step exactly. A general model's
 coefficients see the state cut to its range, and it takes the steps of `heston.py` or `second_order.py`, or Euler's.
+The square-root coordinates of an `sde` take those of `moments.py` instead.
 To observe is to compute the states x from the raw ones. `draws` are a step's standard normals, and `spare` is scratch.
 """
 
@@ -20,11 +21,17 @@ from fdbsde.kernels import Handle, Pointer, at, bare, call_formula, exp, inner
 from .directives import not_inlined_on_cpu, not_inlined_on_gpu
 from .heston import heston_step
 from .lanes import BLOCK, lanes
+from .moments import END, EXCESS, PSI, match_moments
 
 # How a correlation factor is stored: not at all; with each column constant below the diagonal; in full.
 INDEPENDENT, COMMON, DENSE = range(3)
-# The rows of `ForwardScheme.coordinates`: whether it is a price, its range, and whether each end reflects.
-LOGARITHMIC, LOWER, UPPER, REFLECTS_BELOW, REFLECTS_ABOVE = range(5)
+# The rows of `ForwardScheme.coordinates`: whether it is a price, its range, whether each end reflects, and where it
+# is stepped by its moments.
+LOGARITHMIC, LOWER, UPPER, REFLECTS_BELOW, REFLECTS_ABOVE, MATCHED = range(6)
+# The entries of that last row. Away from its bound, a step of second order is the better one unless it is affine.
+NOWHERE, NEAR_BOUND, EVERYWHERE = range(3)
+# From this psi on, a coordinate is near its bound. Below, the two steps are blended, which keeps the order 2.
+_NEAR_PSI = 0.25
 # A dense factor is applied to so many rows at a time, which then stay in the first cache. A multiple of four.
 _PANEL = 8
 
@@ -36,7 +43,7 @@ class ForwardScheme(NamedTuple):
     ----------
     times : (steps + 1,)
     start : (d,), the raw state at time 0.
-    coordinates : (5, d), with the rows named above.
+    coordinates : (6, d), with the rows named above.
     shifts, scales : (steps, d). A Gaussian step i adds `shifts[i] + scales[i] * (factor @ normals)`.
     volatilities : (steps + 1, d), at the times.
     factors : (steps or 1, d, d), lower roots of the correlation.
@@ -46,6 +53,8 @@ class ForwardScheme(NamedTuple):
         diagonal if the structure is INDEPENDENT.
     heston : (steps, 11), the `heston_steps` of that model, and otherwise empty.
     increments : those of `second_order.py`, if the model takes them.
+    square_roots : the `SquareRoots.formula`, if any coordinate is `MATCHED`.
+    followers : (any, 2), the `SquareRoots.followers`.
     """
 
     times: Array
@@ -60,6 +69,8 @@ class ForwardScheme(NamedTuple):
     drift_and_diffusion: Handle
     heston: Array
     increments: Handle
+    square_roots: Handle
+    followers: NDArray[np.int64]
 
     def between(self, first: int, last: int) -> ForwardScheme:
         """A general model on a part of its grid."""
@@ -105,8 +116,8 @@ def row(rows: Pointer, index: int) -> Pointer:
 
 @register_jitable
 def spare_rows(forward: ForwardScheme) -> int:
-    """The rows of `spare` in the functions below: a general model's coefficients, or a Gaussian one's running sum."""
-    return max(forward.drift_and_diffusion.rows, 1)
+    """The rows of `spare` in the functions below: a general model's formulas, and one for dt or a running sum."""
+    return forward.drift_and_diffusion.rows + forward.square_roots.rows + 1
 
 
 @register_jitable
@@ -184,17 +195,60 @@ def _reflect(forward: ForwardScheme, k: int, raw: Pointer) -> None:
 
 
 @inner
+def _matched(forward: ForwardScheme, section: int, spare: Pointer) -> Pointer:
+    """The d rows of one section of `moments.py`. They follow the coefficients, which a step so leaves intact."""
+    return row(spare, forward.drift_and_diffusion.rows + section * len(forward.start))
+
+
+@inner
+def _square_root_step(
+    forward: ForwardScheme, step: int, draws: Pointer, x: Pointer, raw: Pointer, spare: Pointer
+) -> None:
+    """Find where the matched coordinates end, into `spare`. The formula takes dt as its y and the normals as its z."""
+    d, dt = len(forward.start), forward.times[step + 1] - forward.times[step]
+    sections, lengths = _matched(forward, 0, spare), row(spare, spare_rows(forward) - 1)
+    fill(BLOCK, dt, lengths)
+    middle = forward.times[step] + dt / 2
+    call_formula(forward.square_roots, BLOCK, BLOCK, middle, sections, x=x, y=lengths, z=draws, log_x=raw)
+    for k in range(d):
+        if forward.coordinates[MATCHED, k]:
+            match_moments(dt, d, row(sections, k))
+
+
+@bare
+def add_excess(forward: ForwardScheme, step: int, k: int, loadings: Pointer, target: Pointer, spare: Pointer) -> None:
+    """After a step, add what d rows of `loadings` on dW gain if matched coordinate k has its excess added to dW."""
+    not_inlined_on_cpu()
+    d, root = len(forward.start), math.sqrt(forward.times[step + 1] - forward.times[step])
+    excess, along = row(_matched(forward, EXCESS, spare), k), row(spare, spare_rows(forward) - 1)
+    first, count = (k, 1) if forward.structure == INDEPENDENT else (0, d)
+    own = row(spare, d + k * count)
+    fill(BLOCK, 0.0, along)
+    for j in range(count):
+        add_product(row(own, j), row(own, j), along)
+    for m in lanes(BLOCK):
+        along[m] = root * excess[m] / math.sqrt(along[m]) if along[m] > 0 else 0.0
+    for j in range(count):
+        noise, loading = row(own, j), row(loadings, first + j)
+        for m in lanes(BLOCK):
+            target[m] += along[m] * noise[m] * loading[m]
+
+
+@inner
 def _euler_step(forward: ForwardScheme, step: int, draws: Pointer, raw: Pointer, spare: Pointer) -> None:
-    """dX = b dt + sigma dW."""
+    """dX = b dt + sigma dW, but for the matched coordinates."""
     d, dt = len(forward.start), forward.times[step + 1] - forward.times[step]
     columns = 1 if forward.structure == INDEPENDENT else d
     for k in range(d):
         target = row(raw, k)
-        add_multiple(dt, row(spare, k), target)
-        for j in range(columns):
-            noise, draw = row(spare, d + k * columns + j), row(draws, k if columns == 1 else j)
-            for m in lanes(BLOCK):
-                target[m] += noise[m] * (math.sqrt(dt) * draw[m])
+        if forward.coordinates[MATCHED, k]:
+            copy(BLOCK, row(_matched(forward, END, spare), k), target)
+        else:
+            add_multiple(dt, row(spare, k), target)
+            for j in range(columns):
+                noise, draw = row(spare, d + k * columns + j), row(draws, k if columns == 1 else j)
+                for m in lanes(BLOCK):
+                    target[m] += noise[m] * (math.sqrt(dt) * draw[m])
         _reflect(forward, k, target)
 
 
@@ -202,19 +256,30 @@ def _euler_step(forward: ForwardScheme, step: int, draws: Pointer, raw: Pointer,
 def _second_order_step(
     forward: ForwardScheme, step: int, draws: Pointer, x: Pointer, raw: Pointer, spare: Pointer
 ) -> None:
-    """Add `second_order.increments`. A formula has fixed inputs, so dt is passed as its y and the normals as its z."""
+    """Add `second_order.increments`, which take dt as their y, the normals as z, and the matched ends as grad."""
     d, dt = len(forward.start), forward.times[step + 1] - forward.times[step]
-    lengths = row(spare, d)
+    lengths, middle = row(spare, spare_rows(forward) - 1), forward.times[step] + dt / 2
+    ends = _matched(forward, END, spare) if forward.square_roots.address else raw
     fill(BLOCK, dt, lengths)
-    call_formula(forward.increments, BLOCK, BLOCK, forward.times[step] + dt / 2, spare, x=x, y=lengths, z=draws)
-    for m in lanes(d * BLOCK):
-        raw[m] += spare[m]
+    call_formula(forward.increments, BLOCK, BLOCK, middle, spare, x=x, y=lengths, z=draws, grad=ends)
+    for k in range(d):
+        target, matched = row(raw, k), forward.coordinates[MATCHED, k]
+        add_multiple(1.0, row(spare, k), target)
+        if matched == EVERYWHERE:
+            copy(BLOCK, row(ends, k), target)
+        elif matched == NEAR_BOUND:
+            end, psi = row(ends, k), row(_matched(forward, PSI, spare), k)
+            for m in lanes(BLOCK):
+                share = 1 - psi[m] / _NEAR_PSI if 0 < psi[m] < _NEAR_PSI else 0.0
+                target[m] = end[m] + share * (target[m] - end[m]) if share else end[m]
 
 
 @bare
 def advance(forward: ForwardScheme, step: int, draws: Pointer, x: Pointer, raw: Pointer, spare: Pointer) -> None:
-    """One step forward. A general model must have been observed at this step, and may lose its coefficients."""
+    """One step forward. A general model must have been observed at this step, and may lose its drift in `spare`."""
     not_inlined_on_cpu()
+    if forward.square_roots.address:
+        _square_root_step(forward, step, draws, x, raw, spare)
     if not forward.general:
         exact_step(forward, step, 1.0, draws, raw, spare)
     elif len(forward.heston):
@@ -223,6 +288,10 @@ def advance(forward: ForwardScheme, step: int, draws: Pointer, x: Pointer, raw: 
         _second_order_step(forward, step, draws, x, raw, spare)
     else:
         _euler_step(forward, step, draws, raw, spare)
+    d = len(forward.start)
+    for pair in range(len(forward.followers)):
+        follower, leader = forward.followers[pair, 0], forward.followers[pair, 1]
+        add_excess(forward, step, leader, row(spare, d + follower * d), row(raw, follower), spare)
 
 
 @inner

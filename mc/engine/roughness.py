@@ -15,8 +15,10 @@ from typing import NamedTuple
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from fdbsde.formulas import Array, Kinks, Node, evaluate, shaped_parts, tree
-from fdbsde.problem import Equation, GaussianDynamics, likely_points
+from fdbsde.formulas import Array, Kinks, Node, evaluate, shaped_parts, tree, value_range
+from fdbsde.problem import Domain, Equation, GaussianDynamics, likely_points
+
+from .square_roots import coordinates_read
 
 # Bands are sought on so many points of the first few axes through the start, at these shares of the maturity.
 _SCAN, _MOST_AXES, _SHARES_OF_TIME = 1025, 8, (0.1, 0.5, 0.9)
@@ -53,6 +55,32 @@ def jumps_in_x(equation: Equation) -> list[Node]:
 def calls_of_x(equation: Equation) -> bool:
     """Whether a coefficient is a Python function of x, of which nothing is known."""
     return any(node.op == "call" and "x" in node.variables for node in tree.walk(_coefficients(equation)))
+
+
+def contract_formulas(equation: Equation) -> list[Node]:
+    """What is paid at maturity, and the formulas of every right, event and barrier."""
+    conditions = equation.schedule.conditions
+    return [
+        equation.terminal,
+        *(each.update for each in conditions),
+        *(each.state for each in conditions if each.state),
+    ]
+
+
+def steep_coordinates(equation: Equation, formulas: list[Node]) -> set[int]:
+    """The coordinates in which these formulas may jump, or have a root or a logarithm of something that reaches 0.
+
+    Such a formula sees the shape of a square-root coordinate's law beside its bound, and not only the moments.
+    """
+
+    def is_steep(node: Node) -> bool:
+        if node.op in ("sqrt", "log") or (node.op == "pow" and not value_range(node.args[1])[0] >= 1):
+            return not value_range(node.args[0], **equation.derived(Domain).boxes)[0] > 0
+        return node.op in (*tree.JUMPS, "eq")
+
+    steep = [node for node in tree.walk(formulas) if "x" in node.variables and is_steep(node)]
+    read = {index for node in steep for index in coordinates_read(node)}
+    return set(range(equation.dimension)) if None in read else {index for index in read if index is not None}
 
 
 class _Axis:

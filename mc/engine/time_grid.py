@@ -17,6 +17,8 @@ from .breaks import JUST_AFTER, may_jump, model_breaks, model_formulas
 from .bridge import MOST_BRIDGE_STEPS, Bridge
 from .events import has_contract
 from .quadrature import at_times
+from .roughness import contract_formulas, steep_coordinates
+from .square_roots import SquareRoots
 
 _POLYNOMIAL = ("variable", "add", "sub", "neg", "mul", "div", "pow", "sum", "stack", "spread")
 _MOST_STABLE_STEPS = 512
@@ -27,11 +29,15 @@ _FEW_BREAKS = 16
 # Empirical: Heston's steps converge steadily once xi^2 dt is below this many variances. They are never unstable,
 # so no more than the second number are needed at first.
 _HESTON_NOISE, _MOST_HESTON_STEPS = 8.0, 64
+# Empirical: the same for a square-root coordinate of an `sde`, whose own law a payoff may read. Its steps come near its
+# bound once xi^2 times the maturity is the second share of its distance from there.
+_ROOT_NOISE, _WITHIN_REACH = 2.0, 0.3
 # Z is read from the first step. It is right to about 1% if xi^2 dt is this share of the variance at the start.
 # That step is cut by at most the second number, since the noise of Z grows as it shrinks.
-_HESTON_FIRST_NOISE, _MOST_FIRST_CUT = 0.1, 16
-# On a graded grid, the time left to a date falls as this power of the steps left. Empirical.
-_GRADING = 1.5
+_FIRST_NOISE, _MOST_FIRST_CUT = 0.1, 16
+# On a graded grid, the time left to a date falls as this power of the steps left. Empirical. The second is for a payoff
+# that is steep beside the bound of a square-root coordinate, whose law there is made by the last few steps.
+_GRADING, _STEEP_GRADING = 1.5, 2.5
 # An American right is long if its rate times its maturity is above the first number; above the second, that counts as
 # the second. Its first step then has at most the third number as its rate times its length.
 _LEAST_DISCOUNT, _MOST_DISCOUNT, _DISCOUNT_A_STEP = 0.5, 16.0, 0.125
@@ -118,7 +124,19 @@ class PathGrids:
         dynamics = self.equation.dynamics
         if isinstance(dynamics, HestonDynamics):
             return min(max(self._steps_for_drift(), self._steps_for_variance(dynamics)), _MOST_HESTON_STEPS)
-        return 1 if isinstance(dynamics, GaussianDynamics) else self._steps_for_drift()
+        return 1 if isinstance(dynamics, GaussianDynamics) else max(self._steps_for_drift(), self._steps_for_roots())
+
+    def _steps_for_roots(self) -> int:
+        """The steps with xi^2 dt <= `_ROOT_NOISE` times the typical distance of each square-root coordinate."""
+        ratio = self.equation.derived(SquareRoots).survey.noise.max(initial=0.0)
+        return math.ceil(min(ratio / _ROOT_NOISE, _MOST_HESTON_STEPS))
+
+    @functools.cached_property
+    def _grading(self) -> float:
+        roots = self.equation.derived(SquareRoots)
+        reached = np.compress(roots.survey.beyond_feller & (roots.survey.noise > _WITHIN_REACH), roots.coordinates)
+        is_steep = len(reached) and steep_coordinates(self.equation, contract_formulas(self.equation)) & {*reached}
+        return _STEEP_GRADING if is_steep else _GRADING
 
     def _steps_for_variance(self, dynamics: HestonDynamics) -> int:
         """The steps with xi^2 dt <= `_HESTON_NOISE` v, where xi is the volatility of variance and v the greater of
@@ -172,20 +190,20 @@ class PathGrids:
 
         With `least` it also passes through the `breaks`, and then has at least so many steps between any two of those.
         They then also grow with time, if `graded` for a long American right.
-        With `from_start`, they shrink toward time 0 too if the driver is `sharp_in_x`, and Heston's first is short.
+        With `from_start`, they shrink toward time 0 too if the driver is `sharp_in_x`, and a root's first is short.
         """
         if steps < self.periods:
             raise InputError(f"steps = {steps} is too few for the contract's dates; use at least {self.periods}")
         decay = self._decay if graded and least else 0.0
         fixed, counts = self._intervals(steps, least, decay)
-        power = _GRADING if graded and not self.equation.american else 1.0
+        power = self._grading if graded and not self.equation.american else 1.0
         pieces = [
             end - (end - begin) * _shares_left(np.linspace(1, 0, count + 1)[1:] ** power, decay * (end - begin))
             for (begin, end), count in zip(pairwise(fixed), counts, strict=True)
         ]
         if from_start and self.sharp_in_x:
             pieces[0] = fixed[1] * (pieces[0] / fixed[1]) ** 2
-        early = self._heston_early_time(first=pieces[0][0]) if from_start else []
+        early = self._early_time(first=pieces[0][0]) if from_start else []
         return np.concatenate([[0.0], early, *pieces])
 
     def _intervals(self, steps: int, least: int, decay: float) -> tuple[Array, NDArray[np.int64]]:
@@ -204,16 +222,15 @@ class PathGrids:
             multiples[0] = max(multiples[0], 2)  # The fit at time 0 is shaped by the next, so no date may be there.
         return fixed, least * np.ceil(multiples).astype(int)
 
-    def _heston_early_time(self, first: float) -> list[float]:
-        """For Heston's model, an extra time before the grid's `first` time after 0, or none.
+    def _early_time(self, first: float) -> list[float]:
+        """For Heston's variance or a square-root coordinate, an extra time before the `first` after 0, or none.
 
-        Z is estimated from the first step's normals, which needs xi^2 dt to be small beside the initial variance.
+        Z is estimated from the first step's normals, which needs xi^2 dt to be small beside the distance from 0.
         """
-        dynamics = self.equation.dynamics
-        if not isinstance(dynamics, HestonDynamics) or not dynamics.start[1]:
-            return []
-        xi = evaluate(dynamics.vol_of_variance, t=first / 2).item()
-        cut = min(xi**2 * first / (_HESTON_FIRST_NOISE * dynamics.start[1]), _MOST_FIRST_CUT)
+        dynamics, rate = self.equation.dynamics, self.equation.derived(SquareRoots).survey.first_rate
+        if isinstance(dynamics, HestonDynamics) and dynamics.start[1]:
+            rate = evaluate(dynamics.vol_of_variance, t=first / 2).item() ** 2 / dynamics.start[1]
+        cut = min(rate * first / _FIRST_NOISE, _MOST_FIRST_CUT)
         return [first / cut] if cut > 2 else []
 
     def equal_times(self, steps: int) -> Array:

@@ -35,7 +35,19 @@ from ..engine.contract import ContractScheme
 from ..engine.directives import not_inlined_on_cpu, not_inlined_on_gpu
 from ..engine.jumps import ODDS, SIZES, TAKEN, WEIGHTS
 from ..engine.lanes import BLOCK, lanes
-from ..engine.paths import LOGARITHMIC, ForwardScheme, add_drift_of, add_multiple, add_product, advance, copy, fill, row
+from ..engine.paths import (
+    LOGARITHMIC,
+    MATCHED,
+    ForwardScheme,
+    add_drift_of,
+    add_excess,
+    add_multiple,
+    add_product,
+    advance,
+    copy,
+    fill,
+    row,
+)
 from ..engine.philox import Stream, normals
 from .barrier import cross_barrier, jump_over_barrier, leave_barrier
 from .hedging import MOST_SIZES
@@ -212,6 +224,11 @@ def move(valuation: Valuation, contract: ContractScheme | None, step: int, rows:
         for m in lanes(d * BLOCK):
             normals[m] = rows.draws[m] + math.sqrt(length) * rows.drift[m]
     advance(forward, step, normals, rows.x, rows.raw, rows.spare)
+    # A square-root coordinate is hedged against its own move. Otherwise the defect would keep a part that is odd in the
+    # normals even at the true z, which the driver's slope in z would turn into a bias.
+    for k in range(d if forward.square_roots.address else 0):
+        if forward.coordinates[MATCHED, k]:
+            add_excess(forward, step, k, rows.z, rows.gains, rows.spare)
     for k in range(d, drift_rows(valuation)):
         add_multiple(length, row(rows.drift, k), row(rows.raw, k - d))
 

@@ -173,8 +173,8 @@ def _step_back(
     simulation, d = fitted.simulation, fitted.simulation.d
     structure = simulation.equation.derived(Structure)
     point, step = _step_from(fitted, later, states, features)
-    # Signs have the variance of normals, and no noise in their squares. Heston's steps need the whole law.
-    normals = normals if len(fitted.forward.heston) else np.sign(normals)
+    # Signs have the variance of normals, and no noise in their squares. Matched moments need the whole law.
+    normals = normals if len(fitted.forward.heston) or fitted.forward.square_roots.address else np.sign(normals)
     ends, discounted = [step.moved(normals), step.moved(-normals)], later.times(step.discount)
     terms, expected_form = additive.expected(structure, discounted, states, features, ends, simulation)
     response = terms.sum(axis=0) + expected_form + step.length * step.g
