@@ -71,6 +71,28 @@ class Diffusion:
         matrices[:, range(self.d), range(self.d)] = entries
         return matrices
 
+    def _scales(self, dynamics: GaussianDynamics, t: float, x: Array) -> Array:
+        """The signed size (d, n) of the noise of each coordinate of a Gaussian model."""
+        volatility = evaluate(just_after(dynamics.volatility, self.equation.maturity), t=t)
+        return volatility.reshape(-1, 1) * (x if dynamics.logarithmic[0] else np.ones_like(x))
+
+    def volatilities(self, t: float, x: Array) -> Array:
+        """The deviation (d, n) of each coordinate in a unit of time, at the states (d, n)."""
+        if isinstance(dynamics := self.equation.dynamics, GaussianDynamics):
+            return np.abs(self._scales(dynamics, t, x))
+        assert self.coefficients is not None
+        return np.asarray(np.linalg.norm(self.coefficients(t, x)[self.d :].reshape(self.d, -1, x.shape[1]), axis=1))
+
+    def loadings(self, t: float, x: Array, gradients: Array) -> Array:
+        """sigma^T times the gradients (d, n), at the states (d, n)."""
+        if isinstance(dynamics := self.equation.dynamics, GaussianDynamics):
+            return dynamics.correlation.factor(t).T @ (self._scales(dynamics, t, x) * gradients)
+        assert self.coefficients is not None
+        entries = self.coefficients(t, x)[self.d :]
+        if self.diagonal:
+            return entries * gradients
+        return np.asarray(np.einsum("kjn,kn->jn", entries.reshape(self.d, self.d, -1), gradients))
+
     def delta(self, z: Array) -> Array:
         """grad u at the start from Z there; NaN if the noise does not reach every direction."""
         sigma = self.sigma(0.0, self.equation.dynamics.start)

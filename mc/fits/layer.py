@@ -5,6 +5,7 @@ narrower than any cell.
 
 A face is the signed distance to one side of the barrier. With p = Phi(face / (its volatility sqrt(time left))), the
 feature is the product over faces of p, or under continuous monitoring of max(2 p - 1, 0), by the reflection principle.
+For many correlated faces, their hazards -log p are joined as the bridge joins them.
 """
 
 from __future__ import annotations
@@ -14,13 +15,20 @@ import operator
 
 import numpy as np
 
-from fdbsde.formulas import Array, Node, apply, evaluate, gradient, tree
+from fdbsde.formulas import Array, Node, apply, evaluate, tree
 from fdbsde.problem import DATE_ROUNDING, Equation
 
+from ..engine.diffusion import Diffusion
+from ..engine.faces import Faces, faces_of
 from ..engine.simulation import Simulation
+from ..valuation.barrier import gumbel_power
 
 # Empirical: the noise of a face is taken on so many of the pilot's states, those nearest to it.
 _NEAREST = 32
+# Chances are kept this far from 0 and 1, where the gradient of a product or of a hazard is not finite.
+_MARGIN = 1e-12
+# Higher powers of such hazards would underflow.
+_MOST_POWER = 8.0
 
 
 def _time_left(equation: Equation) -> Node:
@@ -31,13 +39,29 @@ def _time_left(equation: Equation) -> Node:
     return tree.table(tree.Table(knots, values), tree.TIME)
 
 
-def _noise(simulation: Simulation, face: Node, t: float, sample: Array) -> float:
-    """The face's deviation in a unit of time."""
-    distances = evaluate(face, t=t, x=sample) + np.zeros(sample.shape[1])
-    x = sample[:, np.argsort(np.abs(distances))[:_NEAREST]]
-    slopes = evaluate(gradient(face, simulation.d), t=t, x=x) + np.zeros_like(x)
-    squares = [np.sum((slope @ simulation.sigma(t, state)) ** 2) for slope, state in zip(slopes.T, x.T, strict=True)]
-    return float(np.sqrt(np.mean(np.nan_to_num(squares, posinf=0.0))))
+def _noises(equation: Equation, faces: Faces, t: float, sample: Array) -> Array:
+    """Each face's deviation in a unit of time."""
+    distances = evaluate(faces.distance, t=t, x=sample) + np.zeros((faces.size, sample.shape[1]))
+    nearest = np.argsort(np.abs(distances), axis=1)[:, :_NEAREST]
+    volatilities = np.take_along_axis(faces.volatilities(equation.derived(Diffusion), t, sample), nearest, axis=1)
+    return np.asarray(np.sqrt(np.mean(np.nan_to_num(volatilities**2, posinf=0.0), axis=1)))
+
+
+def _mean_correlation(equation: Equation, faces: Faces, t: float) -> float:
+    """The mean correlation between the coordinates that a vector of faces reads, at the start."""
+    sigma = np.nan_to_num(equation.derived(Diffusion).sigma(t, equation.dynamics.start))
+    sizes = np.linalg.norm(sigma, axis=1, keepdims=True)
+    total = np.sum(sigma / np.where(sizes > 0, sizes, np.inf), axis=0)
+    return float(total @ total - faces.size) / max(faces.size * (faces.size - 1), 1)
+
+
+def _joined(chances: Node, power: float) -> Node:
+    """The chance of missing all the faces of a vector, by Gumbel's copula with this power."""
+    if power == 1:
+        return tree.reduce("prod", apply("max", chances, _MARGIN))
+    hazards = -apply("log", apply("min", apply("max", chances, _MARGIN), 1 - _MARGIN))
+    total = tree.reduce("sum", apply("exp", tree.number(power) * apply("log", hazards)))
+    return apply("exp", -apply("exp", apply("log", total) / tree.number(power)))
 
 
 def _nearly_normal(score: Node) -> Node:
@@ -50,10 +74,15 @@ def barrier_layer(equation: Equation, t: float, sample: Array) -> Node | None:
     simulation = equation.derived(Simulation)
     if simulation.events is None or (barrier := simulation.events.barrier) is None:
         return None
-    sides = list(barrier.distance.args) if barrier.distance.op == "min" else [barrier.distance]
+    groups = simulation.bridge.faces if simulation.bridge else faces_of(equation, barrier.distance)
     root, chances = apply("sqrt", _time_left(equation)), []
-    for face in simulation.bridge.faces if simulation.bridge else sides:
-        if noise := _noise(simulation, face, t, sample):
-            chance = _nearly_normal(face / (tree.number(noise) * root))
-            chances.append(apply("max", 2 * chance - 1, 0) if barrier.continuous else chance)
+    for faces in groups:
+        if not (noises := _noises(equation, faces, t, sample)).any():
+            continue
+        noise = np.where(noises > 0, noises, noises.max()) if faces.distance.vector else noises.item()
+        chance = _nearly_normal(faces.distance / (tree.number(noise) * root))
+        chance = apply("max", 2 * chance - 1, 0) if barrier.continuous else chance
+        if chance.vector:
+            chance = _joined(chance, min(gumbel_power(_mean_correlation(equation, faces, t)), _MOST_POWER))
+        chances.append(chance)
     return functools.reduce(operator.mul, chances) if chances else None

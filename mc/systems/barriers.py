@@ -10,6 +10,7 @@ from fdbsde.formulas import ZERO, Array
 from fdbsde.problem import Condition, Equation, KnockOut, Schedule, System, entries_read, features, specialised
 
 from ..engine.bridge import Bridge
+from ..engine.diffusion import Diffusion
 from .models import Models, system_of
 from .points import Points, evaluated
 
@@ -47,11 +48,13 @@ class Barrier:
 
     def _distances(self, bridge: Bridge, t: float, points: Points) -> Array:
         """How far each face is (faces, n), in units of its volatility."""
-        found, count = bridge.formula(t, points.x), len(bridge.faces)
-        gradients = found[count:].reshape(count, -1, len(points)).transpose(1, 0, 2)
-        with np.errstate(all="ignore"):
-            volatilities = np.nan_to_num(np.linalg.norm(self._models.hedges(t, points, gradients), axis=0))
-            return np.asarray(np.nan_to_num(found[:count] / volatilities).clip(0, _FURTHEST))
+        found = np.empty((bridge.size, len(points)))
+        for model, (_, places) in points.groups(self._models.of_mode):
+            x, diffusion = points.x[:, places], self._models.equations[model].derived(Diffusion)
+            distances, slopes = bridge.measure(t, x)
+            with np.errstate(all="ignore"):
+                found[:, places] = distances / np.nan_to_num(bridge.volatilities(diffusion, t, x, slopes))
+        return np.nan_to_num(found).clip(0, _FURTHEST)
 
     def survival(self, times: tuple[float, float], before: Points, after: Points) -> Array:
         """The chances (K, n) of no touch on the way from some points to others. `after` may have several for each."""

@@ -63,6 +63,9 @@ def time_factors(equation: Equation) -> list[float]:
     american = [each for each in structure.actions if each.condition.continuous]
     if not all(map(_can_stand_alone, _continuous_terms(structure))):
         factor = HALF_ORDER_FACTOR
+    # The chances of missing correlated faces are multiplied, as if they were independent.
+    if any(bridge.correlated for each in structure.barriers for bridge in each.bridges):
+        factor = HALF_ORDER_FACTOR
     # A touch is paid at the end of its step, and without the holder's chance to exercise an instant before.
     for own, condition, *_ in american:
         has_right = sum(each.component == own for each in american) > 1

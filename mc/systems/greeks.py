@@ -73,9 +73,11 @@ def _moves(level: Level) -> Array:
     moves = _START_SHARE * np.where(spreads > 0, spreads, (high - low) / 4)
     moves = np.minimum(moves, np.minimum(start - domain.lower, domain.upper - start) / 3)
     for bridge in (bridge for each in structure.barriers for bridge in each.bridges):
-        found, count = bridge.formula(0.0, start[:, None])[:, 0], len(bridge.faces)
-        reach = 3 * np.abs(found[count:].reshape(count, -1)) @ moves
-        moves = moves * np.min(np.abs(found[:count]) / np.maximum(reach, 1e-300), initial=1.0)
+        distances, reach = (
+            bridge.measure(0.0, start[:, None])[0][:, 0],
+            3 * np.abs(bridge.gradients(0.0, start)) @ moves,
+        )
+        moves = moves * np.min(np.abs(distances) / np.maximum(reach, 1e-300), initial=1.0)
     return np.asarray(moves / np.where(alone.dynamics.logarithmic, start, 1.0))
 
 

@@ -2,7 +2,11 @@
 
 If the distance to a face of the barrier is a > 0 at the start of a step and b at its end, and has the variance v over
 it, the path touched that face with the chance exp(-2 a max(b, 0) / v). Given the touch, it came after a mean share
-a M((a + |b|) / sqrt(v)) / sqrt(v) of the step, where M is Mills' ratio. Faces are taken to be touched independently.
+a M((a + |b|) / sqrt(v)) / sqrt(v) of the step, where M is Mills' ratio.
+
+Independent faces are all missed with the product of their chances. For correlated ones that is too small, and their
+hazards H = -log(1 - chance) are joined by Gumbel's copula: the survival is exp(-(sum H^p)^(1 / p)). The power p grows
+from 1 to infinity with the mean correlation of the faces that are near, so both of those limits are exact.
 
 At a touch the path takes the rebate, and the driver and the gains of the hedge stop. So the step's defect vanishes
 where the fit is right and linear, and an error in the chance of a touch matters only as far as it is not.
@@ -12,40 +16,33 @@ A face is one smooth piece of the barrier, such as one side of a corridor.
 from __future__ import annotations
 
 import math
-from typing import Any
 
-from numpy.polynomial import chebyshev
-from scipy.special import erfcx
+from numba.extending import register_jitable
 
-from fdbsde.kernels import Pointer, bare, call_formula, exp, formula_at, horner, inner
+from fdbsde.kernels import Pointer, bare, call_formula, exp, formula_at, inner, log
 
 from ..engine.backward import DISCOUNT
 from ..engine.bridge import FURTHEST_FACE, LARGEST_EXPONENT, LEAST_VARIANCE
-from ..engine.contract import ContractScheme
+from ..engine.contract import FIRST_READ, ContractScheme
 from ..engine.directives import not_inlined_on_cpu
 from ..engine.lanes import BLOCK, lanes
-from ..engine.paths import LOGARITHMIC, add_product, advance, copy, fill, hedge, row, times_transposed_factor
+from ..engine.normal import mills_ratio
+from ..engine.paths import advance, copy, fill, row
+from .face_noise import add_gradient, along_gradient, loadings_of, squared_norm, state_move, variance_rate
 from .layout import ContractRows, PathRows, Valuation, contract_rows, look, report_not_finite
 
-# (1 + u) M(u) is smooth in q = (u - _PIVOT) / (u + _PIVOT), and this polynomial in q has it to about 1e-10.
-_PIVOT = 5.0
 # A grid time lies just after any jump of the barrier's level. So many nudges earlier, the level is still the old one.
 _NUDGES_BACK = 3
-
-
-def _smoothed_mills(q: Any) -> Any:
-    u = _PIVOT * (1 + q) / (1 - q)
-    return (1 + u) * math.sqrt(math.pi / 2) * erfcx(u / math.sqrt(2))
-
-
-_MILLS = tuple(chebyshev.cheb2poly(chebyshev.chebinterpolate(_smoothed_mills, 15))[::-1].tolist())
+# The hazard of a face that is touched for certain.
+_MOST_HAZARD = 700.0
+# Pairs of faces with less than this product of chances are lost in rounding, and so is this much of 1 - correlation.
+_ROUNDING = 1e-12
 
 
 @inner
 def share_before_touch(before: float, after: float, deviation: float) -> float:
     """The mean share of a step until the touch, from the distances at its ends and their deviation over it."""
-    u = (before + abs(after)) / deviation
-    return before / deviation * horner(_MILLS, (u - _PIVOT) / (u + _PIVOT)) / (1 + u)
+    return before / deviation * mills_ratio((before + abs(after)) / deviation)
 
 
 @bare
@@ -61,30 +58,9 @@ def _measure(contract: ContractScheme, step: int, t: float, rows: PathRows, face
             distance[m] = math.copysign(FURTHEST_FACE, distance[m]) if abs(distance[m]) > FURTHEST_FACE else distance[m]
             nearest[m] = min(nearest[m], distance[m])
         report_not_finite(distance, step, d, rows)
-
-
-@bare
-def _noise_of(
-    valuation: Valuation, step: int, gradient: Pointer, rows: PathRows, out: Pointer, square: Pointer
-) -> None:
-    """Write a face's loadings on dW, l = sigma^T gradient, to `out`, and their variance rate |l|^2 to `square`."""
-    not_inlined_on_cpu()
-    forward, d = valuation.forward, len(valuation.forward.start)
-    for m in lanes(d * BLOCK):
-        gradient[m] = gradient[m] if abs(gradient[m]) < math.inf else 0.0
-    if forward.general:
-        hedge(forward, step, rows.x, gradient, out, rows.spare)
-    else:
-        for k in range(d):
-            volatility = forward.scales[step, k] / math.sqrt(forward.times[step + 1] - forward.times[step])
-            slope, x, target = row(gradient, k), row(rows.x, k), row(out, k)
-            is_price = forward.coordinates[LOGARITHMIC, k]
-            for m in lanes(BLOCK):
-                target[m] = volatility * slope[m] * (x[m] if is_price else 1.0)
-        times_transposed_factor(forward, step, out, rows.spare)
-    fill(BLOCK, 0.0, square)
-    for k in range(d):
-        add_product(row(out, k), row(out, k), square)
+    gradients = row(faces, count)
+    for m in lanes((contract.faces.rows - count) * BLOCK):
+        gradients[m] = gradients[m] if abs(gradients[m]) < math.inf else 0.0
 
 
 @bare
@@ -123,6 +99,33 @@ def _to_raw_move(valuation: Valuation, step: int, direction: Pointer, rows: Path
             direction[m], normals[m] = direction[m] + half * moved[m], -normals[m]
 
 
+@inner
+def _share_hedge(valuation: Valuation, contract: ContractScheme, step: int, rows: PathRows, own: ContractRows) -> None:
+    """Set `stopped` = w / (sum over all faces of w times their correlation with this one), where w is nearness.
+
+    Faces that are touched together so stop the hedge only once. The shares are known at the start of the step, which
+    keeps the mean of the gains at 0.
+    """
+    forward, count = valuation.forward, len(contract.payments.entries)
+    length, weight, overlap = forward.times[step + 1] - forward.times[step], rows.scratch_a, rows.scratch_b
+    fill(len(forward.start) * BLOCK, 0.0, own.combined)
+    for face in range(count):
+        distance, variance, nearness = row(own.before, face), row(own.variances, face), row(own.stopped, face)
+        for m in lanes(BLOCK):
+            exponent = distance[m] * distance[m] / max(2 * length * variance[m], LEAST_VARIANCE)
+            nearness[m] = exp(-min(exponent, LARGEST_EXPONENT))
+            weight[m] = nearness[m] / math.sqrt(variance[m]) if variance[m] > 0 else 0.0
+        add_gradient(contract, face, weight, own)
+    loadings_of(forward, step, own.combined, rows, own.scratch)
+    state_move(forward, step, own.scratch, rows, own.combined)
+    for face in range(count):
+        variance, stopped = row(own.variances, face), row(own.stopped, face)
+        along_gradient(contract, face, own, overlap)
+        for m in lanes(BLOCK):
+            alone = stopped[m] * math.sqrt(variance[m])
+            stopped[m] = alone / overlap[m] if overlap[m] > alone else 1.0
+
+
 @bare
 def leave_barrier(valuation: Valuation, contract: ContractScheme, step: int, rows: PathRows) -> None:
     """Record for each face, at the start of a step, its distance, its variance rate and the fit's slope in it.
@@ -131,36 +134,88 @@ def leave_barrier(valuation: Valuation, contract: ContractScheme, step: int, row
     that depends on the state also needs the raw move `across` the face, which the normals l / |l| make.
     """
     not_inlined_on_cpu()
-    own = contract_rows(valuation, contract, rows)
-    count, d = len(contract.payments.entries), len(valuation.forward.start)
-    loadings, inverse_variance = own.scratch, rows.scratch_b
-    _measure(contract, step, valuation.forward.times[step] + contract.nudge, rows, own.faces, own.nearest)
+    forward, own = valuation.forward, contract_rows(valuation, contract, rows)
+    count, d = len(contract.payments.entries), len(forward.start)
+    _measure(contract, step, forward.times[step] + contract.nudge, rows, own.faces, own.nearest)
     copy(count * BLOCK, own.distances, own.before)
+    state_move(forward, step, rows.z, rows, own.combined)
     for face in range(count):
         variance, slope = row(own.variances, face), row(own.slopes, face)
-        _noise_of(valuation, step, row(own.gradients, face * d), rows, loadings, variance)
+        variance_rate(forward, contract, step, face, rows, own, variance)
+        along_gradient(contract, face, own, slope)
         for m in lanes(BLOCK):
-            slope[m], inverse_variance[m] = 0.0, 1 / variance[m] if variance[m] > 0 else 0.0
-        for k in range(d):
-            loading, z = row(loadings, k), row(rows.z, k)
-            for m in lanes(BLOCK):
-                slope[m] += loading[m] * z[m] * inverse_variance[m]
-            for m in lanes(BLOCK if contract.pays_by_state else 0):
-                own.across[(face * d + k) * BLOCK + m] = loading[m] * math.sqrt(inverse_variance[m])
+            slope[m] = slope[m] / variance[m] if variance[m] > 0 else 0.0
+    fill(count * BLOCK, 1.0, own.stopped)
+    if contract.correlated:
+        _share_hedge(valuation, contract, step, rows, own)
     if contract.pays_by_state:
         copy(d * BLOCK, rows.raw, own.start)
         for face in range(count):
+            variance, weight = row(own.variances, face), rows.scratch_a
+            for m in lanes(BLOCK):
+                weight[m] = 1 / math.sqrt(variance[m]) if variance[m] > 0 else 0.0
+            fill(d * BLOCK, 0.0, own.combined)
+            add_gradient(contract, face, weight, own)
+            loadings_of(forward, step, own.combined, rows, row(own.across, face * d))
             _to_raw_move(valuation, step, row(own.across, face * d), rows, own)
 
 
+@register_jitable
+def gumbel_power(correlation: float) -> float:
+    """The power p for faces with this mean correlation. Empirical: it removes about nine tenths of the bias."""
+    held = min(max(correlation, 0.0), 1.0)
+    return 1 / math.sqrt(max(1 - held * math.sqrt(held), _ROUNDING))
+
+
 @inner
-def _touch_chances(valuation: Valuation, step: int, count: int, rows: PathRows, own: ContractRows) -> None:
-    """Set `survival` = prod (1 - chance) over `count` faces, and scale their `chances` to add up to 1 - survival."""
-    forward, total, end_variance = valuation.forward, rows.scratch_a, rows.scratch_b
-    d, length = len(forward.start), forward.times[step + 1] - forward.times[step]
-    fill(BLOCK, 0.0, total)
+def _hazard(chance: float) -> float:
+    return min(-log(1 - chance), _MOST_HAZARD)
+
+
+@bare
+def _join_hazards(valuation: Valuation, contract: ContractScheme, step: int, rows: PathRows, own: ContractRows) -> None:
+    """Set `survival` by Gumbel's copula, from the `chances`, their sum in `portion`, and `combined`.
+
+    That is the sum of the faces' gradients, each times chance / |l|. The square of its loadings is therefore the sum
+    over all pairs of faces of their chances times their correlation.
+    """
+    not_inlined_on_cpu()
+    count, total = len(contract.payments.entries), own.portion
+    squares, largest, powers = own.sums, row(own.sums, 1), row(own.sums, 2)
+    with_correlations, power = rows.scratch_a, rows.scratch_b
+    loadings_of(valuation.forward, step, own.combined, rows, own.scratch)
+    squared_norm(len(valuation.forward.start), own.scratch, with_correlations)
+    fill(3 * BLOCK, 0.0, own.sums)
     for face in range(count):
-        _noise_of(valuation, step, row(own.gradients, face * d), rows, own.scratch, end_variance)
+        chance = row(own.chances, face)
+        for m in lanes(BLOCK):
+            squares[m] += chance[m] * chance[m]
+            largest[m] = max(largest[m], chance[m])
+    for m in lanes(BLOCK):
+        pairs = total[m] * total[m] - squares[m]
+        power[m] = gumbel_power((with_correlations[m] - squares[m]) / pairs if pairs > _ROUNDING else 0.0)
+        largest[m] = _hazard(largest[m])
+    for face in range(count):
+        chance = row(own.chances, face)
+        for m in lanes(BLOCK):
+            term = exp(power[m] * log(min(_hazard(chance[m]) / largest[m], 1.0)))
+            powers[m] += term if chance[m] > 0 else 0.0
+    for m in lanes(BLOCK):
+        joint = exp(-largest[m] * exp(log(max(powers[m], 1.0)) / power[m]))
+        rows.survival[m] = joint if rows.survival[m] > 0 else 0.0
+
+
+@inner
+def _touch_chances(
+    valuation: Valuation, contract: ContractScheme, step: int, rows: PathRows, own: ContractRows
+) -> None:
+    """Set each face's `chances` and `deviations`, the `survival` of all faces, and the `portion`."""
+    forward, total, weight, end_variance = valuation.forward, own.portion, rows.scratch_a, rows.scratch_b
+    length = forward.times[step + 1] - forward.times[step]
+    fill(BLOCK, 0.0, total)
+    fill(len(forward.start) * BLOCK if contract.correlated else 0, 0.0, own.combined)
+    for face in range(len(contract.payments.entries)):
+        variance_rate(forward, contract, step, face, rows, own, end_variance)
         before, after, chance = row(own.before, face), row(own.distances, face), row(own.chances, face)
         start_variance, deviation = row(own.variances, face), row(own.deviations, face)
         for m in lanes(BLOCK):
@@ -171,10 +226,14 @@ def _touch_chances(valuation: Valuation, step: int, count: int, rows: PathRows, 
         for m in lanes(BLOCK):
             rows.survival[m] *= 1 - chance[m]
             total[m] += chance[m]
-    for face in range(count):
-        chance = row(own.chances, face)
-        for m in lanes(BLOCK):
-            chance[m] = chance[m] * (1 - rows.survival[m]) / total[m] if chance[m] else 0.0
+        if contract.correlated:
+            for m in lanes(BLOCK):
+                weight[m] = chance[m] / math.sqrt(end_variance[m]) if end_variance[m] > 0 else 0.0
+            add_gradient(contract, face, weight, own)
+    if contract.correlated:
+        _join_hazards(valuation, contract, step, rows, own)
+    for m in lanes(BLOCK):
+        own.portion[m] = (1 - rows.survival[m]) / total[m] if total[m] else 0.0
 
 
 @inner
@@ -195,9 +254,9 @@ def _pay_touches(
     start = end = across = rows.raw  # Any rows will do for a payment that does not read the state.
     if contract.pays_by_state:
         start, across = own.start, row(own.across, face * d)
-    # All compiled formulas have the same input names, so here x, y, z, grad and readings are only slots.
-    payment = formula_at(contract.payments, face, d)
-    call_formula(payment, BLOCK, BLOCK, t, amount, x=start, y=touch_time, z=across, grad=end, readings=share)
+    # All compiled formulas have the same input names, so here t, x, y, z, grad and readings are only slots.
+    payment, axis = formula_at(contract.payments, face, d), float(contract.spans[face, FIRST_READ])
+    call_formula(payment, BLOCK, BLOCK, axis, amount, x=start, y=touch_time, z=across, grad=end, readings=share)
     weights = valuation.backward.weights
     log_discount = math.log(weights[DISCOUNT, step + 1] / weights[DISCOUNT, step])
     for m in lanes(BLOCK):
@@ -216,22 +275,29 @@ def cross_barrier(valuation: Valuation, contract: ContractScheme, step: int, row
     # The states are those at the step's end, but their noise is that of this step, and so is read at its start time.
     look(valuation.forward, step, rows)
     _measure(contract, step + 1, times[step + 1] - _NUDGES_BACK * contract.nudge, rows, own.faces, rows.scratch_a)
-    _touch_chances(valuation, step, count, rows, own)
+    _touch_chances(valuation, contract, step, rows, own)
     whole_gains, share = rows.defect, rows.scratch_b  # The defect's row is free until the step is finished.
     copy(BLOCK, rows.gains, whole_gains)
     for face in range(count):
         before, after, chance = row(own.before, face), row(own.distances, face), row(own.chances, face)
         deviation, slope, variance = row(own.deviations, face), row(own.slopes, face), row(own.variances, face)
+        stopped, touching = row(own.stopped, face), 0
+        for m in lanes(BLOCK):
+            touching += chance[m] != 0
+        if not touching:
+            continue
         for m in lanes(BLOCK):
             share[m] = share_before_touch(max(before[m], 0.0), after[m], deviation[m])
         for m in lanes(BLOCK):
-            rows.early[m] += chance[m] * share[m] * (times[step + 1] - times[step]) * rows.start_g[m]
-        for m in lanes(BLOCK):
             # The hedge forgoes its gains after the touch: 1 - share of them, on a straight line between the ends. At
-            # the touch that line is a `gap` from the face but the path is on it, so gap * slope is forgone too.
+            # the touch that line is a `gap` from the face but the path is on it, so gap * slope is forgone too. With
+            # the face's own chance this has mean 0, whatever the other faces do.
             gap = before[m] + share[m] * (after[m] - before[m])
             forgone = (1 - share[m]) * whole_gains[m] + gap * slope[m]
-            rows.gains[m] -= chance[m] * forgone if chance[m] * variance[m] > 0 else 0.0
+            rows.gains[m] -= chance[m] * stopped[m] * forgone if chance[m] * variance[m] > 0 else 0.0
+        for m in lanes(BLOCK):
+            chance[m] *= own.portion[m]  # It is now the chance that this face ends the path.
+            rows.early[m] += chance[m] * share[m] * (times[step + 1] - times[step]) * rows.start_g[m]
         if formula_at(contract.payments, face, d).address:
             _pay_touches(valuation, contract, step, face, share, rows)
     # A path that starts beyond the barrier has its rebate already, and no defect.

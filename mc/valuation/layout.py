@@ -162,30 +162,35 @@ class ContractRows(NamedTuple):
     before: Pointer  # For each face, its distance.
     variances: Pointer  # For each face, the variance of its distance in a unit of time.
     slopes: Pointer  # For each face, the fit's derivative in its distance.
+    stopped: Pointer  # For each face, the share of the hedge that a touch of it stops.
     across: Pointer  # For each face, d rows: a move of the raw state across it. Only if `pays_by_state`.
     start: Pointer  # d rows of raw states. Only if `pays_by_state`.
 
     faces: Pointer  # The output of `ContractScheme.faces`: a section of `distances` and `gradients`.
     distances: Pointer  # A row for each face.
-    gradients: Pointer  # d rows for each face.
+    gradients: Pointer  # For each face, a row for each coordinate that it reads.
     conditions: Pointer  # The output of a time's `ContractScheme.conditions`.
     jumps: Pointer  # The `StepJumps.rows` of a step.
     chances: Pointer  # For each face, the chance of touching it in the step.
     deviations: Pointer  # For each face, the deviation of its distance over the step.
     other_point: Pointer  # A second `PathRows.point`, for the other side of a jump.
     scratch: Pointer  # d rows.
+    combined: Pointer  # d rows: a weighted sum of the faces' gradients, or a move of the state.
+    portion: Pointer  # The chance of any touch, over the sum of the `chances`.
+    sums: Pointer  # 3 rows of sums over the faces.
 
 
 @work_space
 def contract_space(space: Pointer, valuation: Valuation, contract: ContractScheme) -> tuple[ContractRows, Pointer]:
     d, each_face = len(valuation.forward.start), len(contract.payments.entries) * BLOCK
-    barrier, space = take(space, BLOCK + 3 * each_face + contract.pays_by_state * d * (each_face + BLOCK))
+    barrier, space = take(space, BLOCK + 4 * each_face + contract.pays_by_state * d * (each_face + BLOCK))
     nearest, inside = take(barrier, BLOCK)
     before, inside = take(inside, each_face)
     variances, inside = take(inside, each_face)
     slopes, inside = take(inside, each_face)
+    stopped, inside = take(inside, each_face)
     across, start = take(inside, contract.pays_by_state * d * each_face)
-    faces, space = take(space, (1 + d) * each_face)
+    faces, space = take(space, contract.faces.rows * BLOCK)
     distances, gradients = take(faces, each_face)
     conditions, space = take(space, (STATE + d) * BLOCK)
     jumps, space = take(space, (2 * d + 3) * BLOCK)
@@ -193,9 +198,12 @@ def contract_space(space: Pointer, valuation: Valuation, contract: ContractSchem
     deviations, space = take(space, each_face)
     other_point, space = take(space, point_rows(valuation) * BLOCK)
     scratch, space = take(space, d * BLOCK)
+    combined, space = take(space, d * BLOCK)
+    portion, space = take(space, BLOCK)
+    sums, space = take(space, 3 * BLOCK)
     rows = ContractRows(
-        barrier, nearest, before, variances, slopes, across, start, faces, distances, gradients, conditions, jumps,
-        chances, deviations, other_point, scratch,
+        barrier, nearest, before, variances, slopes, stopped, across, start, faces, distances, gradients, conditions,
+        jumps, chances, deviations, other_point, scratch, combined, portion, sums,
     )  # fmt: skip
     return rows, space
 
