@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
@@ -13,9 +14,10 @@ from fdbsde.problem import Equation, HestonDynamics
 from fdbsde.solving import Goal, Status
 
 from ..engine.paths import LOWER, UPPER
-from ..engine.roughness import jumps_in_x, payoff_peaks, resolving_steps
+from ..engine.roughness import contract_formulas, jumps_in_x, payoff_peaks, resolving_steps, steep_coordinates
 from ..engine.sampling import SCALE_PILOT
 from ..engine.simulation import Simulation
+from ..engine.square_roots import SquareRoots
 from ..engine.taming import payments
 from .error_parts import TIME_STEPS
 from .loop import Conclusion
@@ -31,14 +33,16 @@ _PEAK_IS_FELT = 16
 
 def biases_of(simulation: Simulation) -> tuple[str, ...]:
     """The sources of bias, "time" and "basis". Without a driver or exercise, a fit only lessens the variance."""
-    has = {"time": not simulation.exact_in_time, "basis": not simulation.linear or simulation.payoff is not None}
+    exact_bridge = simulation.linear and simulation.bridge is not None and simulation.bridge.exact
+    has_time = not (simulation.exact_in_time or exact_bridge)
+    has = {"time": has_time, "basis": not simulation.linear or simulation.payoff is not None}
     return tuple(source for source, present in has.items() if present)
 
 
 def has_half_order(simulation: Simulation) -> bool:
     """Whether paths can cross something that matters, and come back unseen within a step.
 
-    That is a jump of a coefficient in x, a peak or a jump of an American payoff, or a barrier's corner.
+    That is a jump of a coefficient in x, a peak or a jump of an American payoff, or a kink of a barrier.
     """
     equation = simulation.equation
     payoff = equation.payoff if equation.american else None
@@ -47,32 +51,51 @@ def has_half_order(simulation: Simulation) -> bool:
     return bool(equation.derived(jumps_in_x)) or bool(simulation.bridge and simulation.bridge.rough)
 
 
-def _sticks_to_a_bound(equation: Equation) -> bool:
-    """Whether steps often end on a bound of the state at which the noise vanishes, as a square root's does.
+def _stuck_coordinates(equation: Equation) -> tuple[set[int], set[int]]:
+    """The coordinates whose steps often end on a bound: those with matched moments there, and those that are cut."""
+    simulation, roots = equation.derived(Simulation), equation.derived(SquareRoots)
+    forward = simulation.forward(simulation.equal_times(max(_PILOT_STEPS, simulation.stable_steps)))
+    bounds, touched = forward.coordinates[[LOWER, UPPER], :, None], np.zeros((2, 1, 1), dtype=bool)
+    for t, x in islice(zip(forward.times, simulation.pilot_states(forward, SCALE_PILOT), strict=True), 2, None):
+        matched = roots.on_bound(t, x)
+        touched = touched | np.array([matched, (x == bounds).any(axis=0) & ~matched])
+    matched_often, cut_often = (
+        set(np.flatnonzero(each.any(axis=1)).tolist() if each.any(axis=0).mean() > _OFTEN else []) for each in touched
+    )
+    return (cut_often, set()) if isinstance(equation.dynamics, HestonDynamics) else (matched_often, cut_often)
 
-    Heston's steps have the right law there, but their normals then no longer stand for dW.
+
+def _is_slow_at_a_bound(equation: Equation) -> bool:
+    """Whether paths often come to a bound without noise, and the steps there are of an order near 1/2.
+
+    Matched moments are of order 2 for what is Lipschitz in the state. But they leave the law's shape beside the bound
+    wrong, and are far from linear in dW there. So they are slow too for a formula that is steep there, for a
+    driver that reads the hedge, and for a correlation that is not Heston's own.
     """
     simulation = equation.derived(Simulation)
-    reads_z = equation.with_own_readings(equation.driver).variables & {"z", "grad"} and not simulation.linear
-    if simulation.gaussian or (isinstance(equation.dynamics, HestonDynamics) and not reads_z):
+    if simulation.gaussian:
         return False
-    forward = simulation.forward(simulation.equal_times(max(_PILOT_STEPS, simulation.stable_steps)))
-    bounds = forward.coordinates[[LOWER, UPPER], :, None]
-    touched = [(x == bounds).any(axis=(0, 1)) for x in simulation.pilot_states(forward, SCALE_PILOT)]
-    return bool(np.any(touched[2:], axis=0).mean() > _OFTEN)
+    driver = equation.with_own_readings(equation.driver)
+    reads_z = bool(driver.variables & {"z", "grad"}) and not simulation.linear
+    steep = steep_coordinates(equation, [equation.dynamics.drift, driver, *contract_formulas(equation)])
+    is_heston = isinstance(equation.dynamics, HestonDynamics)
+    if is_heston and not reads_z and 1 not in steep:
+        return False
+    matched, cut = _stuck_coordinates(equation)
+    return bool(cut or (matched and (reads_z or matched & steep or not simulation.diagonal)))
 
 
 def time_factor(simulation: Simulation) -> float:
     """The bias of the steps as a multiple of the change from half as many: 1 / (2^order - 1), with a margin.
 
     The order is 2, but no more than 1 is relied on for a general model, American exercise, events, a barrier or a
-    driver with a narrow feature in x. Order 1/2 is approached from below.
+    driver with a narrow feature in x. Order 1/2 is approached from below, and so is order 1 for correlated faces.
     """
     if has_half_order(simulation):
         return HALF_ORDER_FACTOR
-    if simulation.equation.derived(_sticks_to_a_bound):
+    if simulation.equation.derived(_is_slow_at_a_bound):
         return _BOUND_FACTOR
-    if simulation.grids.sharp_in_x:
+    if simulation.grids.sharp_in_x or (simulation.bridge and simulation.bridge.correlated):
         return 2.0
     is_first_order = simulation.equation.american or simulation.events or not simulation.gaussian
     return FIRST_ORDER_FACTOR if is_first_order else 1.0
