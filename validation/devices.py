@@ -19,6 +19,11 @@ from mc.engine.devices import Launch, Processor
 
 _FITTED: dict[str, Any] = {"steps": 2, "paths": 256, "replications": 1, "training": 128}
 _NESTED = {"steps": 2, "paths": 4, "inner": 100}
+_VARIANCE_AS_SDE = fdbsde.SDE(
+    start=[10, 0.05],
+    drift=["0.1*x[0]", "0.04 - x[1]"],
+    diffusion=[["sqrt(x[1])*x[0]", 0], ["-0.5*sqrt(x[1])", "0.7*sqrt(x[1])"]],
+)
 # By label: the example, changes to it, the method and its options.
 RUNS: dict[str, tuple[str, dict[str, Any], str, dict[str, Any]]] = {
     "regression": (
@@ -34,6 +39,12 @@ RUNS: dict[str, tuple[str, dict[str, Any], str, dict[str, Any]]] = {
     "nested, with bends": ("margin-call-exogenous", {}, "nested", _NESTED | {"degree": 3}),
     "regression, margin": ("margin-call-exogenous", {}, "regression", _FITTED | {"cells": 2}),
     "regression, Heston": ("heston-american-put", {}, "regression", _FITTED | {"cells": 2, "degree": 1}),
+    "regression, square root": (
+        "heston-american-put",
+        {"model": _VARIANCE_AS_SDE},
+        "regression",
+        _FITTED | {"cells": 2, "degree": 1},
+    ),
     "nested, Heston": ("heston-american-put", {}, "nested", _NESTED),
 }
 # The runs that are named after a method reach every kernel.

@@ -12,10 +12,10 @@ from pathlib import Path
 
 from ..outcomes import aligned
 from . import METHODS
-from .families import HELD_OUT, TUNING, numbered
+from .families import HELD_OUT, STEPS, TUNING, numbered
 from .trials import SUMMARY, Trial, by_family, most_dimensions, summary, trial
 
-_SETS = {"tuning": TUNING, "held-out": HELD_OUT}
+_SETS = {"tuning": TUNING, "held-out": HELD_OUT, "steps": STEPS}
 _LINE = "{:16} {:>4} {:>3} {:56} {:>10} {:>10} {:>8} {:>10} {:>11} {:11} {:>7} {}"
 _HEADER = ("family", "seed", "d", "label", "truth", "value", "error", "miss/error", "error/scale", "omits", "seconds")
 

@@ -13,7 +13,7 @@ import numpy as np
 
 from fdbsde import Problem
 
-from . import cole_hopf, lines, pairs, riccati, ridges, sums
+from . import cole_hopf, lines, pairs, riccati, ridges, square_roots, sums, worst_of
 from .payoffs import payoff_sample
 from .truths import Known, Random
 
@@ -60,7 +60,14 @@ HELD_OUT = {
     "american-line": Family(lines.american_line, most_dimensions=1),
     "euler-line": Family(lines.euler_line, most_dimensions=1),
 }
-FAMILIES = TUNING | HELD_OUT
+# These try the steps rather than the fit. Only `regression` takes them all.
+STEPS = {
+    "root-sum": Family(square_roots.root_sum, most_dimensions=30),
+    "affine-factors": Family(square_roots.affine_factors, most_dimensions=12),
+    "worst-of": Family(worst_of.worst_of, least_dimensions=2),
+    "worst-of-pairs": Family(worst_of.worst_of_pairs, least_dimensions=2, most_dimensions=40),
+}
+FAMILIES = TUNING | HELD_OUT | STEPS
 
 
 def own_seed(family: str, seed: int) -> int:
