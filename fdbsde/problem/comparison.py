@@ -56,7 +56,7 @@ def comparison_bounds(equation: Equation) -> tuple[float, float]:
 
 
 def _constant_bound(driver: Node, slope: Node, boxes: dict[str, Box], payoff: float, sign: int) -> float:
-    """A constant beyond the extreme `payoff` that the solution cannot cross: an upper bound for the sign 1, else a lower.
+    """A constant beyond the extreme `payoff` that the solution cannot cross: above it for the sign 1, else below.
 
     The driver must point back at that constant, and have a finite slope beside it. The payoff and some round numbers
     are tried.

@@ -174,11 +174,11 @@ def _along_ridge(step: PathStep, normals: Array, tails: TailDrifts, random: Rand
     """The odd part is the error of z along the ridge, with what a mirror image across the ridge changes."""
     unit, count = unit_normal(step.fitted, step.states.step), step.states.count
     normals, odds = tails.drifted(step.states.step, unit, normals)
-    others = [across(unit, random.standard_normal(normals.shape)) if len(unit) > 1 else 0.0 for _ in range(2)]
+    others = [across(unit, random.standard_normal(normals.shape)) for _ in range(2)]
     halves = [projected(step, unit, each, random.random(count), nodes) for each in others]
     means, slopes = np.transpose(halves, (1, 0, 2))
     point = step.take(normals)
-    mirrored = (point.defect - step.branch(normals - 2 * across(unit, normals))) / 2 if len(unit) > 1 else 0.0
+    mirrored = (point.defect - step.branch(normals - 2 * across(unit, normals))) / 2
     odd = slopes.mean(axis=0) * (unit[:, 0] @ normals) + mirrored
     return _Taken(point, normals, means, odd, slopes[0] * slopes[1] + mirrored**2, odds)
 

@@ -37,8 +37,8 @@ _CURVATURE_TIMES = 4
 _SMALL_DISCOUNT = 0.3
 # The gap is a mean over errors of both signs, and the true error may always have the worse sign.
 _SAFETY = 2.0
-# The share of a located gap that is added to the value, under a smooth driver. The trapezoidal rule already holds a part
-# of the gap, and at a kink about all of it, because the fit's errors at the two ends of a step differ.
+# The share of a located gap that is added to the value, under a smooth driver. The trapezoidal rule already holds a
+# part of the gap, and at a kink about all of it, because the fit's errors at the two ends of a step differ.
 _SMOOTH_SHARE = 0.5
 _SMOOTH = (
     "variable",

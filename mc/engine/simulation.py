@@ -125,9 +125,8 @@ class Simulation:
         conditions = formula_table([self.events.formula(t) for t in times[:-1]])
         return self.bridge.scheme(conditions) if self.bridge else ContractScheme(conditions)
 
-    def backward(self, times: Array, trapezoid: Any, driver_at_maturity: bool = True) -> BackwardScheme:
-        """The equation on a grid. `trapezoid` says, for all steps or for each, whether the driver is taken by that rule,
-        or else at the step's start alone."""
+    def backward(self, times: Array, trapezoid: bool, driver_at_maturity: bool = True) -> BackwardScheme:
+        """The equation on a grid. A step takes the driver by the `trapezoid` rule, or else at its start alone."""
         # That rule reads the driver at a step's end. It cannot where the driver or the solution has jumped by then,
         # nor at maturity for a fit that has no Z there.
         discontinuities = [*self.jumps, *self.events.dates, times[-1]] if self.events else self.jumps

@@ -1,7 +1,8 @@
 """Richardson's extrapolation of levels that each have twice the steps of the last, and the bias that it may leave.
 
 The *change* is the last level's value less that of the one before. With two levels, the rest of the way to the limit is
-taken to lie between -1/3 and 1 times `factor` changes. Its middle is added, and half of its length is the `remainder`.
+taken to lie between -1/3 and 1 times `factor` changes, or for a slow order between 0 and 1. The middle of that range is
+added, and half of its length is the `remainder`.
 Three levels whose changes shrink clearly show two terms of the bias, and both are removed.
 """
 
@@ -19,8 +20,8 @@ from .biases import observed_factor
 
 # The most levels that are read.
 MOST_LEVELS = 4
-# Of `factor` changes, the share that is added and the share that is left in doubt.
-_ADDED, _IN_DOUBT = 1 / 3, 2 / 3
+# The rest of the way may go back by this share of `factor` changes, unless the order is slow.
+_BACKWARD_SHARE = 1 / 3
 # Extrapolations by two terms are not taken to come nearer to the limit by more than this factor in a level.
 _FASTEST = 4.0
 # By how much the two leading terms of a bias shrink in a level: at orders 1 and 2, or from this factor on, 1/2 and 1.
@@ -64,11 +65,17 @@ class Extrapolation(NamedTuple):
 ONE_LEVEL = Extrapolation(np.ones(1))
 
 
+def _shares(factor: float) -> tuple[float, float]:
+    """The middle and the half length of the range of the rest of the way, in changes."""
+    least = 0.0 if factor >= _SLOW_FACTOR else -_BACKWARD_SHARE * factor
+    return (factor + least) / 2, (factor - least) / 2
+
+
 def from_two(fine: Array, coarse: Array, noises: tuple[Array, Array], factor: float) -> tuple[Array, Array]:
     """Extrapolate some numbers from two levels, given their `noises` in that order. Returns values and errors."""
-    added, change = _ADDED * factor, fine - coarse
+    (added, in_doubt), change = _shares(factor), fine - coarse
     noise = np.hypot((1 + added) * noises[0], added * noises[1])
-    return fine + added * change, np.hypot(noise, _IN_DOUBT * factor * change)
+    return fine + added * change, np.hypot(noise, in_doubt * change)
 
 
 def _two_term_weights(factor: float) -> Array:
@@ -86,14 +93,16 @@ def _by_one_term(levels: Sequence[LevelValue], factor: float, *, observes: bool)
     values, noises = np.array([each.value - last[-1].value for each in last]), np.array([each.noise for each in last])
     if len(last) == 3:
         factor = max(factor, observed_factor(list(values), [each.noise + each.bias for each in last]))
-    added, in_doubt = _ADDED * factor, _IN_DOUBT * factor
-    found = Extrapolation(np.array([-added, 1 + added]), in_doubt * abs(values[-2]), in_doubt * math.hypot(*noises[-2:]))
+    is_slow, noise = factor >= _SLOW_FACTOR, math.hypot(*noises[-2:])
+    # A slow bias is many changes, so it matters even where the last change is lost in its noise.
+    change, (added, in_doubt) = abs(values[-2]) + is_slow * noise, _shares(factor)
+    found = Extrapolation(np.array([-added, 1 + added]), in_doubt * change, in_doubt * noise * (1 + is_slow))
     if len(last) < 3:
         return found
     contrast = _two_term_weights(factor) - [0, *found.weights]
     distance, noise = abs(float(contrast @ values)), math.hypot(*contrast * noises)
     # At order 1/2 the second term fades so slowly that it counts even where it may be noise.
-    distance = distance if factor >= _SLOW_FACTOR else distance - noise
+    distance = distance if is_slow else distance - noise
     return Extrapolation(found.weights, distance, noise) if distance > found.remainder else found
 
 

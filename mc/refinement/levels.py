@@ -26,11 +26,11 @@ from ..engine.philox import BLOCK, Stream, purpose
 from ..engine.sampling import FRESH, SHARE, blocks_for
 from ..engine.simulation import Simulation
 from ..engine.states import States
+from ..engine.taming import payments
 from ..fits.family import Family
-from ..valuation import samplers
+from ..valuation import quadrature, samplers
 from ..valuation.defects import path_values
 from ..valuation.fitted import Fitted
-from ..valuation.quadrature import node_counts
 from ..valuation.samplers import DriftedPaths, RidgePaths, Sampler, WeightedPaths
 from ..valuation.stepper import MOST_VARIANCE
 from .confidence import half_width, half_width_from_variance, james_stein_share, rounding_allowance
@@ -280,7 +280,8 @@ class SampledLevel:
         """The 95% sampling error, with rounding. With one fit, it is that of the blocks of fresh paths."""
         rounding, blocks = rounding_allowance(self.value), self.blocks * len(self.replicas)
         if isinstance(self.sampler, RidgePaths):
-            return rounding + half_width_from_variance(self._block_variance * BLOCK, self.paths)
+            of_rule = quadrature.BIAS * (abs(self.value) + self.simulation.equation.derived(payments).deviation)
+            return of_rule + half_width_from_variance(self._block_variance * BLOCK, self.paths)
         if len(self.replicas) == 1 or (self.fits.shared and self.request.method.sequence != "sobol"):
             return rounding + half_width_from_variance(self._block_variance, blocks)
         return rounding + half_width(np.array([replica.value for replica in self.replicas]))
@@ -294,7 +295,7 @@ class SampledLevel:
         """How many states the fresh paths try on a date. Under a ridge fit, each node of a quadrature is one."""
         if not isinstance(self.sampler, RidgePaths):
             return self.paths
-        return self.paths * int(node_counts(self.fits.first(), self.sampler.pairs)[-1])
+        return self.paths * int(quadrature.node_counts(self.fits.first(), self.sampler.pairs)[-1])
 
     @property
     def sampled_z(self) -> Array:

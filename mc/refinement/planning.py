@@ -70,6 +70,8 @@ _LACKS_FEATURE, _STAGNANT = 0.3, 0.65
 _FAR = 8.0
 # No other family is likely to miss less than this share.
 _NEARLY_EXACT = 2e-3
+# A fit by quadrature does not resolve the solution if its paths keep this share of the payoff's standard deviation.
+_NOISY_QUADRATURE = 0.2
 # A fit also lacks a feature if hedged paths keep over `_UNHEDGED` of the payoff's standard deviation, and the sampling
 # error after some seconds would still be over `_NOTABLE_NOISE` of that deviation.
 _UNHEDGED, _NOTABLE_NOISE = 0.5, 0.01
@@ -360,7 +362,10 @@ class FamilyRefinement:
         """Whether the fit's bias or its poor hedge matters, and more levels of its family are unlikely to help."""
         audit, deviation = self.fine.audit, self._payoff_deviation
         if self.family.is_quadrature:
-            return len(self.levels) > _SETTLED_LEVELS and (self.biased or not audit.trusted)
+            is_noisy = (
+                self.fine.path_deviation > _NOISY_QUADRATURE * deviation and self.lasting_noise > self._notable_error
+            )
+            return len(self.levels) > _SETTLED_LEVELS and (self.biased or is_noisy or not audit.trusted)
         unhedged = self.fine.path_deviation > _UNHEDGED * deviation > 0 and not self._sees_the_whole_state
         if not audit.trusted or (
             unhedged and self.lasting_noise > min(self._notable_error, _NOTABLE_NOISE * deviation)

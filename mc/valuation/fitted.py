@@ -58,7 +58,7 @@ class Regressor:
         return self(states).y
 
     def curvature_gains(self, simulation: Simulation, states: States, normals: Array) -> Array | float:
-        """What the fit's curvature earns over a step with these normals (d, n), less its mean; or 0 if that is not known.
+        """What the fit's curvature earns over a step with these normals (d, n), less its mean; or 0 if not known.
 
         As a control variate it takes away most of the error of hedging in discrete time.
         """

@@ -16,10 +16,12 @@ from ..engine.states import States, chunk_blocks
 from .arrays import PathStep
 from .fitted import Fitted
 
-# The rule is cut off at so many deviations, which leaves out a chance of 2e-7.
-_REACH = 5.2
+# The rule is cut off at so many deviations, which leaves out a chance of 8e-11.
+_REACH = 6.5
 # The pairs of nodes in an ordinary step. With so many the rule is exact to 1e-10 for smooth values.
-PAIRS = 6
+PAIRS = 7
+# The share of the size of the payments by which those two may bias a value.
+BIAS = 1e-8
 # The step to a date has up to so many times more nodes, since the values there have kinks or jumps.
 _MOST_ON_DATES = 8
 

@@ -1,7 +1,7 @@
 """Steps of paths under a fit that varies along one direction, its ridge.
 
-Each step's defect is integrated along the ridge, which leaves it almost no noise. So a few hundred paths give the value,
-and measure the fit's error in z.
+Each step's defect is integrated along the ridge, which leaves it almost no noise. So a few hundred paths give the
+value, and measure the fit's error in z.
 """
 
 from __future__ import annotations
@@ -75,7 +75,7 @@ def ridge_values(fitted: Fitted, stream: Stream, blocks: range, pairs: int) -> A
     for index, nodes in enumerate(node_counts(fitted, pairs)):
         step, unit = PathStep(fitted, point), unit_normal(fitted, index)
         normals, odds = tails.drifted(index, unit, drawn(stream, blocks.start, index, d, count))
-        defect = projected(step, unit, across(unit, normals) if d > 1 else 0.0, random.random(count), nodes).mean
+        defect = projected(step, unit, across(unit, normals), random.random(count), nodes).mean
         # A defect gets half of its step's growth, as in the trapezoidal rule.
         total += weight * np.sqrt(step.growth / step.discount) * defect
         point = step.take(normals)

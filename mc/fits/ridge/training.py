@@ -11,6 +11,7 @@ import math
 from collections.abc import Callable
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy.linalg import solve_banded
 
 from fdbsde.errors import SolverError
@@ -67,7 +68,7 @@ def _nodes(fitted: Fitted, step: int) -> States:
     return on_line(fitted, step, frame[CENTRE, 0] + _places(cells) / frame[SCALE, 0])
 
 
-def _step_from(fitted: Fitted, states: States) -> tuple[Array, Array, PathStep]:
+def _step_from(fitted: Fitted, states: States) -> tuple[Array, NDArray[np.bool_], PathStep]:
     """The fit's values at some states, where those are beyond a barrier, and the step from them."""
     point = point_at(fitted, states)
     return point.y, point.stops, PathStep(fitted, point)
@@ -76,8 +77,8 @@ def _step_from(fitted: Fitted, states: States) -> tuple[Array, Array, PathStep]:
 def _has_settled(before: PathStep, after: PathStep) -> bool:
     """Whether two steps from the same states have about the same drift and growth."""
     root = math.sqrt(before.length)
-    drifts = [0.0 if each.drift is None else each.drift for each in (before, after)]
-    moved = np.sqrt(np.sum(np.atleast_2d(np.subtract(*drifts)) ** 2, axis=0)) * root
+    old, new = (np.zeros_like(each.z) if each.drift is None else each.drift for each in (before, after))
+    moved = np.linalg.norm(new - old, axis=0) * root
     return bool(max(moved.max(), np.abs(after.by_y - before.by_y).max() * before.length) < _SETTLED)
 
 

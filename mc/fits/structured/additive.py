@@ -112,7 +112,7 @@ def value_and_slope(
 
 
 class FeatureNoise(NamedTuple):
-    """Each feature's `deviations` (count, n) over a step, to first order in its length; and its `moves` by some normals."""
+    """Each feature's `deviations` (count, n) over a step, to first order; and its `moves` by some normals."""
 
     deviations: Array
     moves: Array
