@@ -31,7 +31,7 @@ from ..engine.philox import BLOCK, Stream
 from ..engine.states import States, chunk_blocks, dots, drawn
 from ..valuation.arrays import PathPoint, PathStep, point_at
 from ..valuation.fitted import Fitted
-from ..valuation.quadrature import across, node_counts, unit_normal
+from ..valuation.quadrature import across, unit_normal
 from ..valuation.ridge import TailDrifts, projected
 
 # The blocks of paths whose states are kept, for the driver's gap.
@@ -170,12 +170,12 @@ def _with_branches(step: PathStep, normals: Array, jumps: StepJumps | None, rand
     return _Taken(point, normals, means, odd, dots(*slopes), point.odds)
 
 
-def _along_ridge(step: PathStep, normals: Array, tails: TailDrifts, random: Random, nodes: int) -> _Taken:
+def _along_ridge(step: PathStep, normals: Array, tails: TailDrifts, random: Random) -> _Taken:
     """The odd part is the error of z along the ridge, with what a mirror image across the ridge changes."""
     unit, count = unit_normal(step.fitted, step.states.step), step.states.count
     normals, odds = tails.drifted(step.states.step, unit, normals)
     others = [across(unit, random.standard_normal(normals.shape)) for _ in range(2)]
-    halves = [projected(step, unit, each, random.random(count), nodes) for each in others]
+    halves = [projected(step, unit, each, random.random(count)) for each in others]
     means, slopes = np.transpose(halves, (1, 0, 2))
     point = step.take(normals)
     mirrored = (point.defect - step.branch(normals - 2 * across(unit, normals))) / 2
@@ -207,7 +207,7 @@ def _steps(fitted: Fitted, stream: Stream, blocks: range, pairs: int, holding: F
     d, count = fitted.simulation.d, len(blocks) * BLOCK
     random = np.random.default_rng([stream.seed, stream.purpose, blocks.start])
     point = point_at(fitted, States.at_start(fitted.forward, count))
-    tails, nodes = TailDrifts(fitted.forward.times, count), node_counts(fitted, pairs)
+    tails = TailDrifts(fitted.forward.times, count)
     for index in range(len(fitted.forward.times) - 1):
         first_paths = point.states.raw[:, : _KEPT_BLOCKS * BLOCK]
         kept = [States(fitted.forward, index, first_paths.copy())] if blocks.start == 0 else []
@@ -215,7 +215,7 @@ def _steps(fitted: Fitted, stream: Stream, blocks: range, pairs: int, holding: F
         if fitted.regressor.ridge is None:
             taken = _with_branches(step, normals, step.own_jumps(stream, blocks.start), random, pairs)
         else:
-            taken = _along_ridge(step, normals, tails, random, nodes[index])
+            taken = _along_ridge(step, normals, tails, random)
         gains, point = _gains(holding, point, math.sqrt(step.length) * taken.normals), taken.point
         yield Residuals(
             means=taken.means,

@@ -20,7 +20,7 @@ from ..engine.philox import BLOCK
 from ..engine.simulation import Simulation
 from ..engine.states import States
 from ..valuation.basis import CONSTANT, QUADRATIC, Fit
-from ..valuation.fitted import Fitted, FitValues, Regressor, fit_stack
+from ..valuation.fitted import Fitted, FitValues, Regressor, Ridge, fit_stack
 from ..valuation.layout import Valuation, lay_out, look, work_rows
 from ..valuation.points import approximate
 
@@ -50,7 +50,7 @@ def evaluate_blocks(fit: Fit, forward: ForwardScheme, step: int, raw: Array) -> 
 class Compiled(Regressor):
     """A `Fit` as a regressor. `rank` is the level of its basis, from which its family finds the features again."""
 
-    def __init__(self, fit: Fit, rank: int = 0, ridge: Array | None = None) -> None:
+    def __init__(self, fit: Fit, rank: int = 0, ridge: Ridge | None = None) -> None:
         self.fit, self._rank, self.ridge, self.has_gradient = fit, rank, ridge, fit.features.address != 0
 
     def __call__(self, states: States) -> FitValues:

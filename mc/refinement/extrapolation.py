@@ -24,8 +24,8 @@ MOST_LEVELS = 4
 _BACKWARD_SHARE = 1 / 3
 # Extrapolations by two terms are not taken to come nearer to the limit by more than this factor in a level.
 _FASTEST = 4.0
-# By how much the two leading terms of a bias shrink in a level: at orders 1 and 2, or from this factor on, 1/2 and 1.
-_RATIOS, _SLOW_RATIOS, _SLOW_FACTOR = (2.0, 4.0), (math.sqrt(2), 2.0), 3.0
+# By how much the terms of a bias shrink in a level, at the orders 1/2, 1, 2 and 3. Only a slow scheme has the first.
+_RATIOS, _SLOW_FACTOR = (math.sqrt(2), 2.0, 4.0, 8.0), 3.0
 # Changes shrink clearly if their ratio is in this range, wherever within their errors they are.
 _LEAST_RATIO, _MOST_RATIO = 1.15, 6.0
 # The share of a correction by two terms that stays in doubt; and that share if a fourth level checks the correction.
@@ -78,9 +78,13 @@ def from_two(fine: Array, coarse: Array, noises: tuple[Array, Array], factor: fl
     return fine + added * change, np.hypot(noise, in_doubt * change)
 
 
-def _two_term_weights(factor: float) -> Array:
-    """The weights of three levels that remove both leading terms of the bias."""
-    first, second = _SLOW_RATIOS if factor >= _SLOW_FACTOR else _RATIOS
+def _ratios(factor: float) -> tuple[float, ...]:
+    return _RATIOS if factor >= _SLOW_FACTOR else _RATIOS[1:]
+
+
+def _two_term_weights(ratios: tuple[float, ...]) -> Array:
+    """The weights of three levels that remove the two terms of the bias with the first of these `ratios`."""
+    first, second, *_ = ratios
     return np.array([1, -first - second, first * second]) / ((first - 1) * (second - 1))
 
 
@@ -99,7 +103,7 @@ def _by_one_term(levels: Sequence[LevelValue], factor: float, *, observes: bool)
     found = Extrapolation(np.array([-added, 1 + added]), in_doubt * change, in_doubt * noise * (1 + is_slow))
     if len(last) < 3:
         return found
-    contrast = _two_term_weights(factor) - [0, *found.weights]
+    contrast = _two_term_weights(_ratios(factor)) - [0, *found.weights]
     distance, noise = abs(float(contrast @ values)), math.hypot(*contrast * noises)
     # At order 1/2 the second term fades so slowly that it counts even where it may be noise.
     distance = distance if is_slow else distance - noise
@@ -117,15 +121,19 @@ def _shrink_clearly(levels: Sequence[LevelValue]) -> bool:
 def _by_two_terms(levels: Sequence[LevelValue], factor: float) -> Extrapolation | None:
     """Extrapolate from the last three levels, or return None unless their changes shrink clearly.
 
-    The remainder is the distance from Aitken's limit, which assumes no order, and a share of the correction. With a
-    fourth level it may be the distance from the same extrapolation a level before.
+    The remainder is the distance from a rival limit, and a share of the correction. The rival is Aitken's, which
+    assumes no order; or where the changes shrink too fast for the two leading terms, the one that those would give.
+    With a fourth level, the remainder may be the distance from the same extrapolation a level before.
     """
     if len(last := levels[-3:]) < 3 or not _shrink_clearly(last):
         return None
-    weights, values = _two_term_weights(factor), np.array([each.value - last[-1].value for each in levels])
+    ratios, values = _ratios(factor), np.array([each.value - last[-1].value for each in levels])
     before, after = np.diff(values[-3:])
+    weights, rival = _two_term_weights(ratios), after * after / (before - after)
+    if before / after > ratios[1]:
+        weights, rival = _two_term_weights(ratios[1:]), weights @ values[-3:]
     correction = float(weights @ values[-3:])
-    remainder = abs(correction - after * after / (before - after)) + _UNCHECKED_SHARE * abs(correction)
+    remainder = abs(correction - rival) + _UNCHECKED_SHARE * abs(correction)
     if len(levels) > 3 and _shrink_clearly(levels[-4:-1]):
         distance = abs(correction - float(weights @ values[-4:-1]))
         remainder = max(min(remainder, distance + _CHECKED_SHARE * abs(correction)), distance / _FASTEST)

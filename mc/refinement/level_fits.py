@@ -33,6 +33,8 @@ _POOLED_FITS = 4
 class FittedMethod(Protocol):
     """What levels and their refinement need of a method. `Replicated` has it, and says what each member means."""
 
+    bias_per_gap: ClassVar[float]
+
     @property
     def replications(self) -> int | None: ...
     @property

@@ -276,12 +276,18 @@ class SampledLevel:
         return math.sqrt(self._block_variance * BLOCK)
 
     @property
+    def least_noise(self) -> float:
+        """The part of the noise that no paths remove: rounding, and the bias of any quadrature."""
+        if not isinstance(self.sampler, RidgePaths):
+            return rounding_allowance(self.value)
+        return quadrature.BIAS * (abs(self.value) + self.simulation.equation.derived(payments).deviation)
+
+    @property
     def noise(self) -> float:
         """The 95% sampling error, with rounding. With one fit, it is that of the blocks of fresh paths."""
-        rounding, blocks = rounding_allowance(self.value), self.blocks * len(self.replicas)
+        rounding, blocks = self.least_noise, self.blocks * len(self.replicas)
         if isinstance(self.sampler, RidgePaths):
-            of_rule = quadrature.BIAS * (abs(self.value) + self.simulation.equation.derived(payments).deviation)
-            return of_rule + half_width_from_variance(self._block_variance * BLOCK, self.paths)
+            return rounding + half_width_from_variance(self._block_variance * BLOCK, self.paths)
         if len(self.replicas) == 1 or (self.fits.shared and self.request.method.sequence != "sobol"):
             return rounding + half_width_from_variance(self._block_variance, blocks)
         return rounding + half_width(np.array([replica.value for replica in self.replicas]))
@@ -293,9 +299,8 @@ class SampledLevel:
     @property
     def draws(self) -> int:
         """How many states the fresh paths try on a date. Under a ridge fit, each node of a quadrature is one."""
-        if not isinstance(self.sampler, RidgePaths):
-            return self.paths
-        return self.paths * int(quadrature.node_counts(self.fits.first(), self.sampler.pairs)[-1])
+        ridge = self.fits.first().regressor.ridge if isinstance(self.sampler, RidgePaths) else None
+        return self.paths * (int(ridge.nodes[-1]) if ridge else 1)
 
     @property
     def sampled_z(self) -> Array:

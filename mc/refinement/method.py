@@ -72,6 +72,8 @@ class Replicated(Sampled):
         **fully(features.GAUSSIAN_MODEL, features.GENERAL_MODEL, features.TIMED_MODEL),
         **fully(features.BERMUDAN_EXERCISE, features.AMERICAN_EXERCISE, features.EXOGENOUS_MARGIN),
     }
+    # The least that the bias of a level is taken to be, as a multiple of its distance from the level before.
+    bias_per_gap: ClassVar[float] = 1.0
     fewest_paths: ClassVar[int] = 2 * BLOCK
     paths: int | None = None
     replications: int | None = None
@@ -155,7 +157,6 @@ class Replicated(Sampled):
         selection = FamilySelection(request, goal)
         outcome = refine(selection, goal)
         best, level = selection.best, selection.best.fine
-        require_no_divergence(request.problem, level.value, best.error)
         unbounded = set(self.fixed()) if level.audit.trusted else {*self.fixed(), "basis"}
         notes = self._notes(selection)
         if not best.has_settled:
@@ -165,6 +166,8 @@ class Replicated(Sampled):
             outcome = band.allowed_for(outcome, goal)
             unbounded.add("time")
             notes += (band.note,)
+        else:  # A pilot passes over a narrow band, and so does not know what the paths can be paid.
+            require_no_divergence(request.problem, level.value, best.error)
         omits = tuple(source for source in self.biases(level.simulation) if source in unbounded)
         work = sum(each.spent for each in selection.tried)
         plan = Plan(level, best.coarse, best.value, best.bias_per_gap, work, outcome.error)

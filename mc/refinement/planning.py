@@ -99,7 +99,7 @@ class FamilyRefinement:
         self._least_levels = 1 + (self._refines_fit and not simulation.linear)
         if self._refines_steps:
             self._least_levels = family.least_levels
-        self.bias_per_gap = time_factor(simulation) if self._refines_steps else 1.0
+        self.bias_per_gap = max(method.bias_per_gap, time_factor(simulation) if self._refines_steps else 1.0)
         self._half_order = self._refines_steps and has_half_order(simulation)
         self._replications = max(method.replications or 0, LEAST_REPLICATIONS)
         self.assessment, self.extrapolation = NO_VALUE_YET, ONE_LEVEL
@@ -190,13 +190,15 @@ class FamilyRefinement:
         It is 0 while a better fit may still change those rates.
         """
         fine, method = self.fine, self.request.method
+        if self.target < fine.least_noise:
+            return math.inf
         if (len(self.levels) < _SETTLED_LEVELS and self._least_levels > 1) or method.sequence == "sobol":
             return 0.0
-        # Noise that is k times too large takes k^2 times the paths, unless it is that of a fit which has none of its
-        # own. A bias takes k^2 times the steps at order 1/2, and sqrt(k) times at order 2.
+        # Noise that is k times too large takes k^2 times the paths, or k times the work of a quadrature. A bias takes
+        # k^2 times the steps at order 1/2, and sqrt(k) times at order 2.
         noise_over_target = self._noise / self.target
-        sampling = fine.sampling_work(len(fine.replicas)) * noise_over_target * noise_over_target
-        sampling = 0.0 if self.family.is_quadrature else sampling
+        sampling = fine.sampling_work(len(fine.replicas)) * noise_over_target
+        sampling *= 1.0 if self.family.is_quadrature else noise_over_target
         bias_over_target = max(self._least_remainder / self.target, 1.0)
         if self._half_order and len(self.extrapolation.weights) < 3:
             return max(sampling * bias_over_target, fine.design.work * bias_over_target * bias_over_target)

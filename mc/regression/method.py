@@ -17,7 +17,7 @@ from ..engine.simulation import Simulation
 from ..engine.tails import has_heavy_tail
 from ..fits.family import Family
 from ..fits.network.family import Learned
-from ..fits.ridge.family import Ridge
+from ..fits.ridge.family import RidgeSplines
 from ..fits.splines.family import GivenFunctions, Local, Polynomial, Sorted, Splines
 from ..fits.splines.training import SCHEMES
 from ..fits.structured.family import Structured
@@ -26,8 +26,8 @@ from ..systems import single
 from ..systems.solver import Options, estimate_system, restored_system, unmet_by_system
 
 # The families that basis = "auto" tries, the cheapest first; and all that have a name.
-_AUTO: tuple[type[Family], ...] = (Ridge, Splines, Structured, Learned)
-_BASES = {family.name: family for family in (Ridge, Splines, Local, Structured, Learned, Polynomial, Sorted)}
+_AUTO: tuple[type[Family], ...] = (RidgeSplines, Splines, Structured, Learned)
+_BASES = {family.name: family for family in (RidgeSplines, Splines, Local, Structured, Learned, Polynomial, Sorted)}
 CONTRACT_TERMS = (features.PAYMENTS, features.STATE_EVENTS, features.DATED_KNOCK_OUT, features.CONTINUOUS_KNOCK_OUT)
 _OF_SYSTEMS = (features.MODES, features.MODES_IN_MODEL, features.DATED_CHOICES, features.FURTHER_EQUATIONS)
 # With one of these options, "auto" leaves out the ridge fit, which has no training paths.
@@ -168,7 +168,7 @@ class Regression(Replicated):
             return [self._first_kind]
         kinds = [each for each in _AUTO if each.takes(equation) and each.suits(equation)]
         if any(getattr(self, name) != getattr(Regression, name) for name in _OF_SAMPLED_FITS):
-            kinds = [each for each in kinds if each is not Ridge]
+            kinds = [each for each in kinds if each is not RidgeSplines]
         first_exact = next((k for k, each in enumerate(kinds) if each.is_exact_for(equation)), 0)
         return kinds[first_exact:]
 

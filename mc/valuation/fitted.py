@@ -12,6 +12,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from fdbsde.formulas import Array
 from fdbsde.kernels import Formula, handle
@@ -40,6 +41,13 @@ class FitValues(NamedTuple):
         return cls(y, states.hedge(grad), grad)
 
 
+class Ridge(NamedTuple):
+    """The one `direction` (d,) in the raw state along which a fit varies, and the `nodes` of each step's rule."""
+
+    direction: Array
+    nodes: NDArray[np.int64]
+
+
 class Regressor:
     """A fitted function of time and state, on the grid that it was made for. It may be wrong anywhere."""
 
@@ -47,8 +55,7 @@ class Regressor:
     has_gradient = True
     # The function as kernels evaluate it, if they can.
     fit: Fit = NO_FIT
-    # The direction (d,) in the raw state along which alone it varies, if it is made to be exact along that.
-    ridge: Array | None = None
+    ridge: Ridge | None = None
 
     def __call__(self, states: States) -> FitValues:
         raise NotImplementedError
@@ -107,6 +114,12 @@ class Fitted:
     def sources(self) -> list[Fitted]:
         """For each reading, the fit that it reads. Only a driver has readings."""
         return [self.earlier[k] for k in self.simulation.equation.sources] if self.driver else []
+
+    @property
+    def ridge(self) -> Ridge:
+        """The ridge of a fit that is known to have one."""
+        assert self.regressor.ridge is not None
+        return self.regressor.ridge
 
     @property
     def compiled(self) -> bool:

@@ -22,27 +22,16 @@ _REACH = 6.5
 PAIRS = 7
 # The share of the size of the payments by which those two may bias a value.
 BIAS = 1e-8
-# The step to a date has up to so many times more nodes, since the values there have kinks or jumps.
-_MOST_ON_DATES = 8
 
 
 def unit_normal(fitted: Fitted, step: int) -> Array:
     """The unit vector (d, 1) of a step's normals that moves the state along the ridge. It is the same on all paths."""
-    direction, forward = fitted.regressor.ridge, fitted.forward
-    assert direction is not None
+    direction, forward = fitted.ridge.direction, fitted.forward
     if len(direction) == 1:
         return np.ones((1, 1))
     states = States(forward, step, np.repeat(forward.start[:, None], BLOCK, axis=1))
     z = states.hedge(states.over_stretch(np.outer(direction, np.ones(BLOCK))))[:, :1]
     return z / size if (size := np.linalg.norm(z)) else np.eye(len(z), 1)
-
-
-def node_counts(fitted: Fitted, pairs: int) -> Array:
-    """The nodes of each step, where an ordinary one has so many pairs."""
-    simulation, times = fitted.simulation, fitted.forward.times
-    is_date = np.isin(times[1:], simulation.grids.dates)
-    on_dates = min(max(len(is_date) // is_date.sum(), 2), _MOST_ON_DATES)
-    return np.where(is_date, 2 * pairs * on_dates, 2 * pairs)
 
 
 def across(unit: Array, normals: Array) -> Array:

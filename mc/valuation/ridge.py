@@ -16,7 +16,7 @@ from ..engine.philox import BLOCK, Stream
 from ..engine.states import States, drawn
 from .arrays import PathStep, point_at
 from .fitted import Fitted
-from .quadrature import across, defects_at, node_counts, rule, unit_normal
+from .quadrature import across, defects_at, rule, unit_normal
 from .steep import exponential_step, is_steep
 
 # So many paths of each block drift by so many deviations of the whole life, so that the tails are sampled too.
@@ -30,11 +30,12 @@ class Projection(NamedTuple):
     slope: Array
 
 
-def projected(step: PathStep, unit: Array, others: Array | float, shifts: Array, nodes: int) -> Projection:
+def projected(step: PathStep, unit: Array, others: Array | float, shifts: Array) -> Projection:
     """Integrate a step's defect along a `unit` normal, with the orthogonal normals `others` held.
 
     The exponential step of a steep problem does not read the fit's z, and so has no slope.
     """
+    nodes = step.fitted.ridge.nodes[step.states.step]
     if step.fitted.driver and step.fitted.simulation.equation.derived(is_steep):
         defects = exponential_step(step.fitted, step.point, unit, others, rule(2 * nodes, shifts)) - step.point.y
         return Projection(defects, np.zeros_like(defects))
@@ -66,16 +67,16 @@ class TailDrifts:
         return normals, odds
 
 
-def ridge_values(fitted: Fitted, stream: Stream, blocks: range, pairs: int) -> Array:
+def ridge_values(fitted: Fitted, stream: Stream, blocks: range) -> Array:
     """The weighted sum of the mean defects of each fresh path from the start."""
     d, count, times = fitted.simulation.d, len(blocks) * BLOCK, fitted.forward.times
     point, tails = point_at(fitted, States.at_start(fitted.forward, count)), TailDrifts(times, count)
     random = np.random.default_rng([stream.seed, stream.purpose, blocks.start])
     weight, total = np.where(point.stops, 0.0, 1.0), np.zeros(count)
-    for index, nodes in enumerate(node_counts(fitted, pairs)):
+    for index in range(len(times) - 1):
         step, unit = PathStep(fitted, point), unit_normal(fitted, index)
         normals, odds = tails.drifted(index, unit, drawn(stream, blocks.start, index, d, count))
-        defect = projected(step, unit, across(unit, normals), random.random(count), nodes).mean
+        defect = projected(step, unit, across(unit, normals), random.random(count)).mean
         # A defect gets half of its step's growth, as in the trapezoidal rule.
         total += weight * np.sqrt(step.growth / step.discount) * defect
         point = step.take(normals)

@@ -173,7 +173,7 @@ class DriftedPaths:
 
 @dataclass(frozen=True)
 class RidgePaths(DriftedPaths):
-    """Drifted paths under a ridge fit, with so many `pairs` of nodes at each step. A few hundred are enough."""
+    """Drifted paths under a ridge fit, whose steps take `pairs` of nodes, or more on dates."""
 
     pairs: int = PAIRS
 
@@ -182,7 +182,7 @@ class RidgePaths(DriftedPaths):
 
     def values(self, fitted: Fitted, stream: Stream, blocks: range) -> tuple[Array, Array]:
         """The fit's z at the start is that of the first step's quadrature, so one sum serves the value and Z."""
-        values = ridge_values(fitted, stream, blocks, self.pairs)
+        values = ridge_values(fitted, stream, blocks)
         return values, values
 
     def _driver_part(self, fitted: Fitted, stream: Stream, blocks: range, values: Array) -> float:

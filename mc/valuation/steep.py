@@ -40,8 +40,8 @@ def exponential_step(
     fitted: Fitted, point: PathPoint, unit: Array, others: Array | float, rule: tuple[Array, Array]
 ) -> Array:
     """The values at a point that the later fit implies, by a `rule` along the `unit` normal with the `others` held."""
-    direction, driver, states, (scores, weights) = fitted.regressor.ridge, fitted.driver, point.states, rule
-    assert direction is not None and driver is not None
+    direction, driver, states, (scores, weights) = fitted.ridge.direction, fitted.driver, point.states, rule
+    assert driver is not None
     # Without a driver and a fit at its start, a step's defect is the discounted value at its end.
     step = PathStep(fitted.without_driver(), point._replace(y=0 * point.y, z=0 * point.z, f=np.zeros_like(point.y)))
     later, weights = defects_at(step, unit, others, scores), weights / weights.sum(axis=0)

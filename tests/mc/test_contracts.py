@@ -78,15 +78,18 @@ def test_what_cannot_take_a_knock_out_says_so(option, method, options, message):
         solve(option(barrier=Barrier(lower=90)), method, **options)
 
 
-@pytest.mark.parametrize("method", ["regression", "nested"])
-def test_other_terms_are_refused_by_name(option, method):
-    for terms, message in [
-        ({"barrier": Barrier(lower=90, kind="in")}, "a knock-in"),
-        ({"cancel": Cancel(2, "x")}, "cancellation"),
-        ({"events": [Event([0], state="x/2")]}, "moves the state at t = 0"),
-    ]:
-        with pytest.raises(UnsupportedError, match=message):
-            solve(option(**terms), method)
+@pytest.mark.parametrize(
+    ("method", "terms", "message"),
+    [
+        ("nested", {"barrier": Barrier(lower=90, kind="in")}, "a knock-in"),
+        ("nested", {"cancel": Cancel(2, "x")}, "cancellation"),
+        ("nested", {"events": [Event([0], state="x/2")]}, "moves the state at t = 0"),
+        ("regression", {"events": [Event([0], state="x/2")]}, "moves the state at t = 0"),
+    ],
+)
+def test_other_terms_are_refused_by_name(option, method, terms, message):
+    with pytest.raises(UnsupportedError, match=message):
+        solve(option(**terms), method)
 
 
 def test_an_event_that_is_not_finite_is_named(option):

@@ -70,8 +70,7 @@ def spans_of(simulation: Simulation, times: Array, samples: Iterable[Array]) -> 
 
 def drifted_places(fitted: Fitted, stream: Stream) -> Iterator[Array]:
     """The places of a small sample at each time, on paths that follow the drift which the fit implies."""
-    direction, count = fitted.regressor.ridge, _DRIFTED_BLOCKS * BLOCK
-    assert direction is not None
+    direction, count = fitted.ridge.direction, _DRIFTED_BLOCKS * BLOCK
     point = point_at(fitted, States.at_start(fitted.forward, count))
     yield direction @ point.states.raw
     for step in range(len(fitted.forward.times) - 1):

@@ -23,7 +23,7 @@ from ...engine.states import States
 from ...valuation.arrays import PathStep, point_at
 from ...valuation.basis import CENTRE, SCALE
 from ...valuation.fitted import Fitted
-from ...valuation.quadrature import PAIRS, node_counts, unit_normal
+from ...valuation.quadrature import unit_normal
 from ...valuation.ridge import projected
 from ...valuation.steep import is_steep
 
@@ -58,8 +58,7 @@ def _coefficients(values: Array) -> Array:
 
 def on_line(fitted: Fitted, step: int, places: Array) -> States:
     """The states at some places on the line through the start."""
-    direction, start = fitted.regressor.ridge, fitted.forward.start
-    assert direction is not None
+    direction, start = fitted.ridge.direction, fitted.forward.start
     return States(fitted.forward, step, start[:, None] + np.outer(direction, places - direction @ start))
 
 
@@ -82,22 +81,24 @@ def _has_settled(before: PathStep, after: PathStep) -> bool:
     return bool(max(moved.max(), np.abs(after.by_y - before.by_y).max() * before.length) < _SETTLED)
 
 
-def _solve_step(fitted: Fitted, states: States, nodes: int, keep: Callable[[Array], None]) -> Array:
+def _solve_step(fitted: Fitted, states: States, keep: Callable[[Array], None]) -> Array:
     """Newton's method for the values at some states, from those that the fit holds. `keep` puts new ones into it."""
     unit, shifts = unit_normal(fitted, states.step), np.full(states.count, (states.step * _GOLDEN + 0.5) % 1)
     values, ended, step = _step_from(fitted, states)
     if fitted.simulation.equation.derived(is_steep):  # Its step is explicit.
-        keep(values := values + np.where(ended, 0.0, projected(step, unit, 0.0, shifts, nodes).mean))
+        keep(values := values + np.where(ended, 0.0, projected(step, unit, 0.0, shifts).mean))
         return values
+    # The later fit is the first guess, and it lacks what acts on a date.
+    ends_on_date = fitted.forward.times[states.step + 1] in fitted.simulation.grids.dates
     for turn in range(_MOST_PASSES):
-        defects = np.where(ended, 0.0, projected(step, unit, 0.0, shifts, nodes).mean)
+        defects = np.where(ended, 0.0, projected(step, unit, 0.0, shifts).mean)
         # The driver at the start of the step moves with y, and has about half of the step's weight.
         change = defects * np.sqrt(step.growth / step.discount)
         keep(values := values + change * (1.0 if turn < 3 else 0.5))
         if not fitted.slopes:
             break
         before, (values, ended, step) = step, _step_from(fitted, states)
-        if (turn or nodes == 2 * PAIRS) and _has_settled(before, step):
+        if (turn or not ends_on_date) and _has_settled(before, step):
             break
     return values
 
@@ -107,10 +108,9 @@ def _later_values(fitted: Fitted, states: States) -> tuple[Array, Array, Array]:
     return fitted.regressor(States(fitted.forward, states.step + 1, states.raw))
 
 
-def _set_origin(fitted: Fitted, nodes: int, half_width: float) -> None:
+def _set_origin(fitted: Fitted, half_width: float) -> None:
     """Complete the fit at time 0, where it is one value with its slope. The slope is a difference of two others."""
-    direction, origin = fitted.regressor.ridge, fitted.regressor.fit.origin
-    assert direction is not None
+    direction, origin = fitted.ridge.direction, fitted.regressor.fit.origin
 
     def keep(values: Array) -> None:
         origin[0] = values[0]
@@ -118,7 +118,7 @@ def _set_origin(fitted: Fitted, nodes: int, half_width: float) -> None:
     def value_at(offset: float) -> float:
         states = on_line(fitted, 0, np.full(BLOCK, direction @ fitted.forward.start + offset))
         origin[:] = np.vstack(_later_values(fitted, states))[:, 0]
-        return float(_solve_step(fitted, states, nodes, keep)[0])
+        return float(_solve_step(fitted, states, keep)[0])
 
     slope = (value_at(half_width) - value_at(-half_width)) / (2 * half_width) if half_width else None
     value, start = value_at(0.0), States.at_start(fitted.forward, BLOCK)
@@ -129,8 +129,7 @@ def _set_origin(fitted: Fitted, nodes: int, half_width: float) -> None:
 
 def _first_deviation(fitted: Fitted) -> float:
     """The deviation of the place over the first step."""
-    direction, start = fitted.regressor.ridge, States.at_start(fitted.forward, BLOCK)
-    assert direction is not None
+    direction, start = fitted.ridge.direction, States.at_start(fitted.forward, BLOCK)
     z = start.hedge(start.over_stretch(np.outer(direction, np.ones(BLOCK))))[:, 0]
     return float(np.linalg.norm(z)) * math.sqrt(fitted.forward.times[1])
 
@@ -138,7 +137,7 @@ def _first_deviation(fitted: Fitted) -> float:
 def train(fitted: Fitted) -> None:
     """Fill in the coefficients of a fit whose frames are set."""
     coefficients, last = fitted.regressor.fit.coefficients, len(fitted.forward.times) - 1
-    counts, terminal = node_counts(fitted, PAIRS), fitted.simulation.terminal
+    terminal = fitted.simulation.terminal
 
     def keep(step: int, values: Array) -> None:
         coefficients[step] = _coefficients(values)
@@ -151,5 +150,5 @@ def train(fitted: Fitted) -> None:
         # The slope of the terminal function may be infinite, so the first guess before maturity is 0.
         if step < last - 1:
             keep(step, _later_values(fitted, states)[0])
-        _solve_step(fitted, states, counts[step], functools.partial(keep, step))
-    _set_origin(fitted, counts[0], _START_SHARE * _first_deviation(fitted))
+        _solve_step(fitted, states, functools.partial(keep, step))
+    _set_origin(fitted, _START_SHARE * _first_deviation(fitted))

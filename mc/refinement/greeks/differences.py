@@ -38,6 +38,8 @@ _TRIAL_BLOCKS, _TRIES, _MOST_CUT = 4, 8, 16
 _CLEAR_TIME_FACTOR = 2.0
 # Enough groups of blocks to know their variance, and the fewest blocks of drifted paths.
 _GROUPS = 16
+# A solve by quadrature may take next to no work, so its differences get at least this much: about a tenth of a second.
+_LEAST_WORK = 3e7
 _PLAIN = DriftedPaths()
 
 
@@ -69,7 +71,7 @@ def _drifted_values(fitted: Fitted, stream: Stream, blocks: range, sampler: Drif
 def blocks_within(work: float, level: SampledLevel) -> int:
     """So many blocks of `values` cost about this work."""
     if isinstance(level.sampler, RidgePaths):
-        return max(round(work / (BLOCK * level.path_work)), 1)
+        return max(round(max(work, _LEAST_WORK) / (BLOCK * level.path_work)), 1)
     step_work = level.design.step_work  # That of a drifted path, which takes no branches here.
     if not level.sampler.drifted:
         step_work = level.sampler.step_work(level.simulation.d, step_work)

@@ -19,7 +19,9 @@ def named_parts(solution):
 
 @pytest.mark.parametrize("method", ["regression", "stratified", "nested"])
 def test_the_parts_of_a_fitted_method_follow_the_problem(option, method):
-    everything = solve(option("max(K - x, 0)", dates=4, driver=FUNDING), method, seed=1, **SMALL)
+    # A ridge fit decides every exercise rightly here.
+    fit = {"basis": "splines"} if method == "regression" else {}
+    everything = solve(option("max(K - x, 0)", dates=4, driver=FUNDING), method, seed=1, **SMALL, **fit)
     assert named_parts(everything) == {"sampling", "time steps", "fit", "exercise policy"}
     assert named_parts(solve(option(), method, seed=1, **SMALL)) == {"sampling"}
     assert named_parts(solve(option(driver=FUNDING), method, seed=1, paths=256)) == {"sampling"}

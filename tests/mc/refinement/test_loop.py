@@ -68,7 +68,7 @@ def test_only_a_tolerance_that_is_far_out_of_reach_is_given_up_at_once():
 @pytest.mark.parametrize("method", ["regression", "stratified", "linearised", "nested"])
 def test_a_method_sees_from_its_first_sample_that_a_tolerance_is_out_of_reach(option, method):
     with pytest.raises(ToleranceError, match="at this rate") as caught:
-        solve(option(), method, tol=1e-6, seed=1)
+        solve(option(), method, tol=1e-8, seed=1)
     assert caught.value.solution.diagnostics["paths"] < 1e7
 
 

@@ -159,7 +159,7 @@ def test_what_is_not_solved_is_refused(keys, words):
 
 
 def test_jumps_are_refused():
-    with pytest.raises(UnsupportedError, match="jumps in a system"):
+    with pytest.raises(UnsupportedError, match="jumps with cancellation or a knock-in, or in a system"):
         solve(dataclasses.replace(SWING, jumps=fdbsde.MertonJumps(intensity=1, mean=0, deviation=0.1)), "regression")
 
 
