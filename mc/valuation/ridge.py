@@ -67,20 +67,26 @@ class TailDrifts:
         return normals, odds
 
 
-def ridge_values(fitted: Fitted, stream: Stream, blocks: range) -> Array:
-    """The weighted sum of the mean defects of each fresh path from the start."""
+def ridge_values(fitted: Fitted, stream: Stream, blocks: range) -> tuple[Array, Array]:
+    """The weighted sum of the mean defects of each fresh path from the start; and a sum whose slope corrects z there.
+
+    Without a driver, the first step's own slope is a part of that correction. With one it would add a bias of first
+    order, which the fit's z does not have.
+    """
     d, count, times = fitted.simulation.d, len(blocks) * BLOCK, fitted.forward.times
     point, tails = point_at(fitted, States.at_start(fitted.forward, count)), TailDrifts(times, count)
     random = np.random.default_rng([stream.seed, stream.purpose, blocks.start])
-    weight, total = np.where(point.stops, 0.0, 1.0), np.zeros(count)
+    weight, total, first_slope = np.where(point.stops, 0.0, 1.0), np.zeros(count), np.zeros(count)
     for index in range(len(times) - 1):
         step, unit = PathStep(fitted, point), unit_normal(fitted, index)
         normals, odds = tails.drifted(index, unit, drawn(stream, blocks.start, index, d, count))
-        defect = projected(step, unit, across(unit, normals), random.random(count)).mean
+        defect, slope = projected(step, unit, across(unit, normals), random.random(count))
+        if not index and not fitted.driver:
+            first_slope = slope * (unit[:, 0] @ normals)
         # A defect gets half of its step's growth, as in the trapezoidal rule.
         total += weight * np.sqrt(step.growth / step.discount) * defect
         point = step.take(normals)
         weight = weight * odds * step.growth * point.survival * ~point.stops
         if not weight.any():
             break
-    return total
+    return total, total + first_slope

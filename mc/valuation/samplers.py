@@ -181,9 +181,7 @@ class RidgePaths(DriftedPaths):
         return chunk_blocks(d)
 
     def values(self, fitted: Fitted, stream: Stream, blocks: range) -> tuple[Array, Array]:
-        """The fit's z at the start is that of the first step's quadrature, so one sum serves the value and Z."""
-        values = ridge_values(fitted, stream, blocks)
-        return values, values
+        return ridge_values(fitted, stream, blocks)
 
     def _driver_part(self, fitted: Fitted, stream: Stream, blocks: range, values: Array) -> float:
         """It is not known, since the fit is a poor control without the driver. It takes many plain paths."""

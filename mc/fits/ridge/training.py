@@ -31,7 +31,7 @@ from ...valuation.steep import is_steep
 # more than this many deviations or this share. The error that such a move leaves is of second order in it.
 _MOST_PASSES, _SETTLED = 8, 0.1
 # The slope at time 0 is a difference over this share of the first step's deviation to either side.
-_START_SHARE = 0.1
+_START_SHARE = 0.01
 # Successive shifts of the rule differ by the golden ratio, so that its errors at a kink cancel over the steps.
 _GOLDEN = (math.sqrt(5) - 1) / 2
 
