@@ -82,10 +82,12 @@ def refined_times(
     most_steps: int,
     tolerance: float,
     learned: Callable[[Array, Array], tuple[NestedLayers, NestedLayers]],
+    latest: float = math.inf,
 ) -> Array:
     """Halve the steps before the time from which halving hardly changes the value, as in (2.3) to (2.5).
 
-    `learned(times, finer times)` learns on both grids, along the same outer paths.
+    `learned(times, finer times)` learns on both grids, along the same outer paths. If that time is after
+    the `latest`, the grid is left as it is.
     """
     # The change allowed at a time is the tolerance times the share of the original steps that lie after it.
     # A share by length would let one short step near maturity force the halving of all.
@@ -99,7 +101,7 @@ def refined_times(
             if _size_of_mean(change).least > tolerance * np.interp(times[j], original_times, shares):
                 break
             settled = float(times[j])
-        if settled == 0:
+        if not 0 < settled <= latest:
             break
         times = bisected(times, settled)
     return times

@@ -63,11 +63,28 @@ def _product(rows: Array, matrix: Array | None) -> Array:
     return rows if matrix is None else np.einsum("nk,jk->nj", rows, matrix)
 
 
-class Clouds:
-    """`clouds(j, k)` is the cloud at time k of paths that start at time j."""
+def _restricted(cloud: Cloud, directions: Array) -> Cloud:
+    """The cloud with the inverse V (V^T S V)^-1 V^T for its covariance S, where V has the `directions` as columns."""
+    rows = directions.T * cloud.scales
+    inverse = stabilised_inverse(np.einsum("ak,bk->ab", _product(rows, cloud.correlation), rows), 1.0)
+    return cloud._replace(inverse=np.einsum("ai,aj->ij", rows, np.einsum("ab,bj->aj", inverse, rows)))
 
-    def __init__(self, simulation: Simulation, times: Array, explained: float, tilted: bool = True) -> None:
-        self.simulation, self.times, self.explained = simulation, times, explained
+
+class Clouds:
+    """`clouds(j, k)` is the cloud at time k of paths that start at time j.
+
+    With `directions` (d, r), the slope of a regression on a Gaussian cloud is a combination of those.
+    """
+
+    def __init__(
+        self,
+        simulation: Simulation,
+        times: Array,
+        explained: float,
+        tilted: bool = True,
+        directions: Array | None = None,
+    ) -> None:
+        self.simulation, self.times, self.explained, self.directions = simulation, times, explained, directions
         self.forward = simulation.forward(times, tilted=tilted)
         self._known: dict[tuple[int, int], Cloud] = {}
 
@@ -80,7 +97,8 @@ class Clouds:
 
     def __call__(self, j: int, k: int) -> Cloud:
         if (j, k) not in self._known:
-            self._known[j, k] = self._build(j, k)
+            cloud = self._build(j, k)
+            self._known[j, k] = cloud if self.directions is None else _restricted(cloud, self.directions)
         return self._known[j, k]
 
     def _build(self, j: int, k: int) -> Cloud:

@@ -1,60 +1,59 @@
-"""The value of `nested` and its error, from groups of outer paths, and whether more of them would help.
+"""The value of `nested` and its error, from what the outer paths contribute.
 
-    error = noise + sqrt(bias^2 + its noise^2) + the driver's gap + the dual gap.
+Each bias is measured and subtracted, and the error is what remains:
 
-The bias is a multiple of Newton's correction plus the distance from a rough plan on the same outer paths.
-A plan is a run's grid and sizes, and the rough one has about half the steps, the inner paths and the degree. Newton's
-correction is the first-order effect of the fit's errors in y and z through the driver. The driver's gap estimates the
-second-order effect, and the dual gap bounds what the learned exercise policy loses. `estimates` computes these three.
+    part             added to the value                           error
+    sampling                                                      the noise of the whole sum
+    time steps       the middle of the multiples of D that the    half the range of those multiples
+                     order of convergence allows
+    inner paths      the opposite of their noise's effect         what its extrapolation leaves open
+    fit              Newton's step                                the driver's gap, and what Newton's weights cut off
+    exercise policy  half the dual gap                            the other half
+
+D is the distance from a rough plan, which has half the steps on the same outer paths.
 """
 
 from __future__ import annotations
 
-import functools
 import math
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
 from fdbsde.formulas import Array
-from fdbsde.problem import Problem
-from fdbsde.runtime import bound, counted
 
 from ..audit.gaps import drift_distance
-from ..engine.philox import Stream, purpose
-from ..engine.sampling import FRESH, INNER
 from ..engine.simulation import Simulation
 from ..engine.unseen import unseen_error
-from ..refinement.biases import time_factor
-from ..refinement.confidence import grown, half_width, james_stein_share, rounding_allowance
-from ..refinement.error_parts import EXERCISE_POLICY, FIT, RARE_EVENTS, SAMPLING, TIME_STEPS, ErrorParts, in_quadrature
-from ..refinement.loop import NO_VALUE_YET, Assessment, Impasse, Task
-from .bias_control import learn_to
-from .clouds import Clouds
-from .estimates import PathEstimates, estimates, running_cost
-from .learning import NestedLayers
-from .options import NestedOptions
-from .plan import LEAST_OUTER, MAIN, ROUGH, NestedPlan
-from .scenarios import Scenarios, simulate
+from ..refinement.biases import FIRST_ORDER_FACTOR, time_factor
+from ..refinement.confidence import half_width, james_stein_share, rounding_allowance
+from ..refinement.error_parts import EXERCISE_POLICY, FIT, INNER_PATHS, RARE_EVENTS, SAMPLING, TIME_STEPS, ErrorParts
+from .estimates import PathEstimates
+from .gaps import noise_bias
 
-# Empirical: outer paths sum a running cost over so many parts of each step.
-_PARTS_OF_STEP = 16
 # Keeps 0 / 0 out of the coefficient of a control that is constant.
 _TINY = 1e-300
-_TOO_BIASED = Impasse("the bias is too large; raise steps, inner or degree, or use method regression")
+# Dates for an American right converge at first order or below, so their bias is at least this share of its bound.
+_LEAST_AMERICAN_SHARE = 0.25
 
 
 class CorrectedValue(NamedTuple):
-    """A value and the parts of its error, with the sums that say whether more outer paths would help."""
+    """A value and the parts of its error."""
 
     value: float
     parts: ErrorParts
-    sampling: float  # The noise of the value alone.
-    noise: float  # All that more outer paths lessen.
-    plan_bias: float = 0.0  # The bias in the formula above.
-    of_fit: float = 0.0  # The driver's gap plus the dual gap.
-    trusted: bool = True  # Whether the fit is good enough for those gaps to hold.
+    step_noise: float = 0.0  # The standard deviation of the part for the time steps.
+    trusted: bool = True  # Whether the fit is good enough for its gaps to hold.
+
+    @property
+    def noise(self) -> float:
+        """The error that more outer paths lessen."""
+        return self.parts[SAMPLING] + self.parts[RARE_EVENTS]
+
+    @property
+    def of_fit(self) -> float:
+        """The error that the regressions leave."""
+        return sum(self.parts.get(part, 0.0) for part in (FIT, INNER_PATHS, EXERCISE_POLICY))
 
 
 def _controlled(samples: Array, control: Array) -> Array:
@@ -68,116 +67,60 @@ def _share_to_apply(corrections: Array) -> float:
     return james_stein_share(float(corrections.mean()) ** 2, half_width(corrections) ** 2)
 
 
-def _newton_corrections(found: PathEstimates) -> Array:
-    """What the driver makes of the errors in y and z, by outer path."""
-    return _controlled(found.corrected - found.summed, found.control)
+def _withheld(changes: Array) -> float:
+    """The part of a mean change of the learned value that is lost in its noise. It counts as error instead."""
+    return (1 - _share_to_apply(changes)) * float(changes.mean())
 
 
-def corrected_value(simulation: Simulation, main: PathEstimates, rough: PathEstimates | None = None) -> CorrectedValue:
-    """Correct the learned value by its residuals and by Newton's step. Without `rough`, only noise is measured.
+def _sampled_parts(simulation: Simulation, value: float, sampling: float, paths: int) -> ErrorParts:
+    return {SAMPLING: sampling + rounding_allowance(value), RARE_EVENTS: unseen_error(simulation.equation, paths)}
 
-    By outer path, `plain` is the learned value, `summed` adds the BSDE's residuals, and `corrected` weighs them as
-    Newton's step does. A correction is applied by its James-Stein share, which is near 0 if it is mostly noise.
-    `time_factor` turns a distance between two plans into a bound on the bias of the finer one.
+
+def sampled_value(simulation: Simulation, main: PathEstimates) -> CorrectedValue:
+    """The learned value, corrected by its residuals and by Newton's step, with an error for its noise alone.
+
+    A correction is applied by its James-Stein share, which is near 0 if it is mostly noise.
     """
-    newton = _newton_corrections(main)
-    share = _share_to_apply(newton)
-    values = _controlled(main.summed, main.control) + share * newton
-    # The learned value is kept as far as the change from it is lost in noise, and what is withheld counts as error.
-    changes = values - main.plain
-    withheld = (1 - _share_to_apply(changes)) * float(np.mean(changes))
+    newton = _controlled(main.corrected - main.summed, main.control)
+    values = _controlled(main.summed, main.control) + _share_to_apply(newton) * newton
+    withheld = _withheld(values - main.plain)
     value = float(values.mean()) - withheld
-    sampling, rare = half_width(values) + abs(withheld), unseen_error(simulation.equation, len(values))
-    parts = {SAMPLING: sampling + rounding_allowance(value), RARE_EVENTS: rare}
-    if rough is None:
-        return CorrectedValue(value, parts, sampling, sampling + rare)
-    distances = values - _controlled(rough.summed, rough.control) - share * _newton_corrections(rough)
-    factor = time_factor(simulation)
-    step_bias, bias_noise = factor * abs(float(distances.mean())), factor * half_width(distances)
-    bias = factor * abs(float(newton.mean())) + step_bias
-    by_bias, by_noise = in_quadrature(bias, bias_noise)
-    by_steps = by_bias * (step_bias / bias) if bias else 0.0
-    # The residuals still hold the error of hedging in discrete time, which is margin enough on the driver's gap.
-    driver_gap, dual_gap = float(main.driver_gap.mean()), max(float(main.dual_gap.mean()), 0.0)
-    parts[SAMPLING] += by_noise
-    parts |= {TIME_STEPS: by_steps, FIT: by_bias - by_steps + driver_gap, EXERCISE_POLICY: dual_gap}
-    trusted = drift_distance(driver_gap, math.sqrt(main.variance.mean())) < 1
-    return CorrectedValue(value, parts, sampling, sampling + rare + bias_noise, bias, driver_gap + dual_gap, trusted)
+    return CorrectedValue(value, _sampled_parts(simulation, value, half_width(values) + abs(withheld), len(values)))
 
 
-def _learn_group(problem: Problem, plans: list[NestedPlan], seed: int, size: int, index: int) -> list[PathEstimates]:
-    """The estimates of the main plan, and of the rough one if there is one, on one group of outer paths."""
-    simulation, times = problem.equation.derived(Simulation), plans[0].times
-    parts = _PARTS_OF_STEP if problem.equation.derived(running_cost) else 1
-    dense = np.append((times[:-1, None] + np.diff(times)[:, None] * np.arange(parts) / parts).ravel(), times[-1])
-    outer = simulate(simulation.forward(dense), Stream(seed, purpose(FRESH, MAIN, index)), size)
-    by_plan = []
-    for level, plan in zip((MAIN, ROUGH), plans, strict=False):
-        clouds, scenarios = Clouds(simulation, plan.times, plan.explained), outer.on(plan.times)
-        stream = Stream(seed, purpose(INNER, level, index))
-        plain = controlled = learn_to(NestedLayers(clouds, scenarios, stream, plan.choices._replace(anchor=False)))
-        if plan.looks_ahead:
-            controlled = learn_to(NestedLayers(clouds, scenarios, stream, plan.choices), plan.horizons)
-        # The rough plan also sums the running cost half as finely.
-        stride = 2 if level == ROUGH and parts > 1 else 1
-        by_plan.append(estimates(plain, controlled, Scenarios(*(each[::stride] for each in outer))))
-    return by_plan
+def _step_multiples(simulation: Simulation) -> tuple[float, float]:
+    """The least and the greatest bias of the steps, as multiples of the change from half as many."""
+    most = time_factor(simulation)
+    if simulation.payoff is not None:  # Z jumps on a date of exercise, which leaves the first order.
+        most = max(most, FIRST_ORDER_FACTOR)
+    return _LEAST_AMERICAN_SHARE * most if simulation.equation.american else 0.0, most
 
 
-def _joined(groups: tuple[PathEstimates, ...]) -> PathEstimates:
-    return PathEstimates(*map(np.concatenate, zip(*groups, strict=True)))
+def _without_inner_noise(found: PathEstimates) -> Array:
+    """The value of each outer path, less the effect of the noise in its terminal regressions."""
+    effects = noise_bias(found.noise_effects).multiple * found.noise_effects[:, 0]
+    return _controlled(found.corrected - effects, found.control)
 
 
-class OuterPaths:
-    """The groups of outer paths, as a `Refinable`. `extend` sets `result`, and the estimates `main` and `rough`.
-
-    `plans` has the main plan, and then the rough one if the bias is measured.
-    """
-
-    def __init__(
-        self, options: NestedOptions, problem: Problem, plans: list[NestedPlan], budget: float, seed: int
-    ) -> None:
-        self._options, self._simulation = options, problem.equation.derived(Simulation)
-        size = options.group_size(problem.dimension, plans[0].choices, options.paths)
-        self.first_count = math.ceil(options.paths / size) if options.paths else 2 * math.ceil(LEAST_OUTER / 2 / size)
-        self._recipe = bound(_learn_group, problem, plans, seed, size)
-        self._group_work = size * sum(plan.work(self._simulation) for plan in plans)
-        self._affordable = int(budget / self._group_work)
-        self._groups: list[list[PathEstimates]] = []
-
-    def extend(self, count: int) -> None:
-        """Add groups of outer paths until there are `count`."""
-        jobs = range(len(self._groups), count)
-        groups = self._options.processor.distribute(self._options.scheduler, self._recipe, jobs)
-        self._groups += counted(groups, len(jobs), "nested")
-        self.main, *others = (_joined(groups) for groups in zip(*self._groups, strict=True))
-        self.rough = others[0] if others else None
-        self.result = corrected_value(self._simulation, self.main, self.rough)
-
-    def assessment(self) -> Assessment:
-        if not self._groups:
-            return NO_VALUE_YET
-        return Assessment(self.result.parts, self.result.value, self.result.trusted)
-
-    def tasks(self, target: float) -> Iterator[Task | Impasse]:
-        """More outer paths lessen only the noise, which is not worth bringing far below the bias."""
-        if not self._groups:
-            yield self._growth_to(self.first_count)._replace(required=True)
-            return
-        result, count = self.result, len(self._groups)
-        bias = result.plan_bias + result.of_fit
-        excess = result.noise / max(target - bias, bias / 2)
-        too_noisy = self.assessment().error > target and excess > 1
-        if too_noisy:
-            wanted = grown(count, excess)
-            # The last growth takes what is left of the budget.
-            task = self._growth_to(min(wanted, self._affordable) if count < self._affordable else wanted)
-            over_target = result.sampling / target
-            yield task._replace(least_work=task.spent * over_target * over_target)
-        if not too_noisy or bias > target / 2:
-            yield _TOO_BIASED
-
-    def _growth_to(self, count: int) -> Task:
-        spent = len(self._groups) * self._group_work
-        work = count * self._group_work - spent
-        return Task("the sampling error", work, functools.partial(self.extend, count), spent)
+def measured_value(simulation: Simulation, main: PathEstimates, rough: PathEstimates | None) -> CorrectedValue:
+    """The value less its measured biases, as in the table above. Without `rough`, the steps are left as they are."""
+    values = _without_inner_noise(main)
+    distances = np.zeros_like(values) if rough is None else values - _without_inner_noise(rough)
+    least, most = _step_multiples(simulation)
+    values = values + (least + most) / 2 * distances + main.dual_gap / 2
+    # Under slopes too steep for Newton's weights, the correction can be far noisier than the learned value is wrong.
+    withheld = _withheld(values - main.plain) if main.of_steep_slopes.any() else 0.0
+    value, driver_gap, open_multiple = (
+        float(values.mean()) - withheld,
+        float(main.driver_gap.mean()),
+        (most - least) / 2,
+    )
+    parts = _sampled_parts(simulation, value, half_width(values) + abs(withheld), len(values)) | {
+        TIME_STEPS: open_multiple * abs(float(distances.mean())),
+        INNER_PATHS: noise_bias(main.noise_effects).error,
+        FIT: driver_gap + abs(float(main.of_steep_slopes.mean())),
+        EXERCISE_POLICY: max(float(main.dual_gap.mean()), 0.0) / 2,
+    }
+    step_noise = open_multiple * float(distances.std()) / math.sqrt(len(values))
+    trusted = drift_distance(driver_gap, math.sqrt(np.mean((main.summed - main.plain) ** 2))) < 1
+    return CorrectedValue(value, parts, step_noise, trusted)

@@ -22,9 +22,9 @@ from ..engine.simulation import Simulation
 from ..engine.unseen import unseen_error
 from ..refinement.biases import biases_of, time_factor
 from ..refinement.confidence import half_widths, james_stein_share, rounding_allowance
-from .error import OuterPaths
+from ..refinement.error_parts import TIME_STEPS
 from .estimates import PathEstimates
-from .plan import NestedPlan
+from .outer import OuterPaths
 
 # An event that no path has met is about so many deviations away. That is also the slope, for each deviation of the
 # start, of the logarithm of its chance.
@@ -33,6 +33,8 @@ _RARE_SCORE = 4.0
 _NEAR_BOUNDARY = 4.0
 # Empirical: the steps are too long to show any order, if halving them changes the slope by this share.
 _UNSETTLED = 0.25
+# The slope is not extrapolated in the steps as the value is, so it has up to this many times the value's error of them.
+_STEP_BIAS = 3.0
 
 
 class StartHedge(NamedTuple):
@@ -44,11 +46,11 @@ class StartHedge(NamedTuple):
     delta_error: Array | None
 
 
-def _learned_z(simulation: Simulation, plan: NestedPlan, outer: OuterPaths) -> tuple[Array, Array]:
+def _learned_z(simulation: Simulation, outer: OuterPaths) -> tuple[Array, Array]:
     """Z at the start, and samples (n, d) of it whose mean is free of the fit's error to first order."""
     learned, change = outer.main.z, outer.main.z_change
     # Without a bias, and with no principal component dropped from the regression, the learned Z has the right mean.
-    if not biases_of(simulation) and plan.explained == 1:
+    if not biases_of(simulation) and outer.plan.explained == 1:
         return learned.mean(axis=0), learned
     size, noise = change.mean(axis=0), half_widths(change.T)
     share = james_stein_share(float(np.sum(size**2)), float(np.sum(noise**2)))
@@ -72,21 +74,22 @@ def _error_of_steps(simulation: Simulation, main: PathEstimates, rough: PathEsti
     return max(time_factor(simulation), _NEAR_BOUNDARY) * gap
 
 
-def _z_error_from_value(simulation: Simulation, plan: NestedPlan, outer: OuterPaths) -> float:
+def _z_error_from_value(simulation: Simulation, outer: OuterPaths) -> float:
     """The error of |Z|, if each error of the value changes by its own size over one standard deviation of W.
 
-    For the fit's error that deviation is sqrt(T). With American exercise, the plan's bias counts too on the paths that
+    For the fit's error that deviation is sqrt(T). With American exercise, the steps' bias counts too on the paths that
     stop after the first step, and there it is sqrt(dt):
 
-        fit's error / sqrt(T) + (share of paths that stop then) plan's bias / sqrt(dt).
+        fit's error / sqrt(T) + (share of paths that stop then) steps' bias / sqrt(dt).
     """
     error = outer.result.of_fit / math.sqrt(simulation.equation.maturity)
     if simulation.equation.american:
-        error += outer.main.stops_next.mean() * outer.result.plan_bias / math.sqrt(plan.times[1])
+        step_bias = _STEP_BIAS * (outer.result.parts[TIME_STEPS] + outer.result.step_noise)
+        error += outer.main.stops_next.mean() * step_bias / math.sqrt(outer.plan.times[1])
     return error
 
 
-def _error_of_waiting(simulation: Simulation, plan: NestedPlan, outer: OuterPaths, z: Array, samples: Array) -> Array:
+def _error_of_waiting(simulation: Simulation, outer: OuterPaths, z: Array, samples: Array) -> Array:
     """The error of the delta that holds if there is no exercise at the start."""
     equation = simulation.equation
     sigma = simulation.sigma(0.0, equation.dynamics.start)
@@ -94,26 +97,27 @@ def _error_of_waiting(simulation: Simulation, plan: NestedPlan, outer: OuterPath
     delta, deltas = np.einsum("k,kj->j", z, to_delta), np.einsum("nk,kj->nj", samples, to_delta)
     withheld, noise = np.abs(delta - deltas.mean(axis=0)), half_widths(deltas.T)
     # Without a bias, each inner path is a fair sample of the payments. With one, only the outer paths check the fit.
-    paths = len(samples) * (1 if biases_of(simulation) else plan.choices.inner)
+    paths = len(samples) * (1 if biases_of(simulation) else outer.plan.choices.inner)
     state_deviations = root_maturity * np.linalg.norm(sigma, axis=1)
     of_rare_events = _RARE_SCORE * unseen_error(equation, paths) / state_deviations
     of_steps = of_value = np.zeros_like(delta)
     if outer.rough is not None:
         of_steps = _error_of_steps(simulation, outer.main, outer.rough, to_delta)
+    if outer.measures:
         z_size = math.hypot(*z) + math.hypot(*half_widths(samples.T))
         if z_size > 0:  # Each entry of delta is given the relative error of Z.
-            of_value = _z_error_from_value(simulation, plan, outer) * (np.abs(delta) + noise) / z_size
+            of_value = _z_error_from_value(simulation, outer) * (np.abs(delta) + noise) / z_size
     rounding = rounding_allowance(outer.result.value) / root_maturity * np.linalg.norm(to_delta, axis=0)
     return withheld + noise + of_rare_events + of_steps + of_value + rounding
 
 
-def hedge_at_start(simulation: Simulation, plan: NestedPlan, outer: OuterPaths, value_error: float) -> StartHedge:
+def hedge_at_start(simulation: Simulation, outer: OuterPaths, value_error: float) -> StartHedge:
     """The value, Z and delta at t = 0, with delta's error. `value_error` is the error of the value of waiting."""
-    waiting, (waiting_z, samples) = outer.result.value, _learned_z(simulation, plan, outer)
+    waiting, (waiting_z, samples) = outer.result.value, _learned_z(simulation, outer)
     value, z, delta = simulation.at_least_payoff(waiting, waiting_z)
     if not np.isfinite(simulation.delta(waiting_z)).all():
         return StartHedge(value, z, delta, None)
-    error = _error_of_waiting(simulation, plan, outer, waiting_z, samples)
+    error = _error_of_waiting(simulation, outer, waiting_z, samples)
     # The error of the value can leave it open whether the holder stops at once, and so which slope is delta.
     # A payoff clearly above the value of waiting settles that, except with American exercise: there, waiting for an
     # instant may beat stopping even though waiting for a whole step does not.

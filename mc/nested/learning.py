@@ -11,6 +11,7 @@ where z comes from the slope of C, and l is the driver's weight for the step tha
 from __future__ import annotations
 
 import functools
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -23,11 +24,11 @@ from fdbsde.kernels import Formula
 from fdbsde.problem import Equation, fault
 
 from ..engine.philox import Stream
-from ..engine.simulation import ARRIVING, EXERCISABLE, LEAVING, Simulation
+from ..engine.simulation import ARRIVING, DISCOUNT, EXERCISABLE, LEAVING, Simulation
 from ..engine.taming import tamed
 from .adjustments import anchored, limited, value_limits, variance_adjusted
 from .clouds import Clouds
-from .coarse import Coarse, dot, recentred, scaled, value_at, zero_function
+from .coarse import Coarse, dot, recentred, scaled, stepped_back, value_at, zero_function
 from .layout import FUNCTIONAL, VALUE, Functions, InnerPass
 from .regressions import Choices, Regressed, Regressions
 from .scenarios import OuterStates, Scenarios
@@ -55,6 +56,11 @@ class Fine(NamedTuple):
     expected: Coarse | None = None  # The discounted coarse approximation a step later, or None at maturity.
 
     @property
+    def under_policy(self) -> Array:
+        """The value as the learned policy takes it, which is below y where it declines a payoff of 0."""
+        return np.where(self.stops, self.y, self.waiting)
+
+    @property
     def inputs(self) -> dict[str, Array]:
         """The solution as formulas take it."""
         return {"y": self.y, "z": self.z.T, "grad": self.grad.T, "readings": self.readings}
@@ -67,6 +73,19 @@ class Continuation(NamedTuple):
     guess: Array
 
 
+class TerminalPart(NamedTuple):
+    """The terminal function alone, as learned from one time and discounted to it. It has no bias.
+
+    `gains` are those of its hedge over the next step. Half the difference of two halves of the cloud is a sample of
+    the noise in its level and in its slope (n, d).
+    """
+
+    level: Array
+    gains: Array
+    level_noise: Array
+    slope_noise: Array
+
+
 class Induction(NamedTuple):
     """The backward induction from one starting time."""
 
@@ -75,7 +94,8 @@ class Induction(NamedTuple):
     earlier: tuple[Induction, ...]  # Those of the equation's earlier components, from the same start.
 
 
-def _tamed_driver(equation: Equation) -> Formula | None:
+def tamed_driver(equation: Equation) -> Formula | None:
+    """The driver's remainder as inner paths see it, with z cut to a ball if it grows fast."""
     simulation = equation.derived(Simulation)
     return Formula([tamed(equation, simulation.remainder)], simulation.d) if simulation.driver else None
 
@@ -93,6 +113,7 @@ class NestedLayers:
         self.last, self.n = regressions.last, regressions.n
         self.weights, self.discount = regressions.weights, regressions.discount
         self.fine = {self.last: self._at_maturity()}
+        self.terminal_parts: dict[int, TerminalPart] = {}  # Filled only with `in_halves`.
 
     @functools.cached_property
     def _earlier(self) -> list[NestedLayers]:
@@ -129,23 +150,45 @@ class NestedLayers:
         induction that started at j + 1. The last regression gives the fine approximation at time j.
         """
         regressions, driver = self.regressions, self.simulation.driver
-        tamed_driver = self.simulation.equation.derived(_tamed_driver)
+        inner_driver = self.simulation.equation.derived(tamed_driver)
         limits, later = value_limits(regressions, j, driver), {}
         if horizon == self.last:
-            regressed = regressions.terminal(j)
+            regressed = self._terminal_in_halves(j) if self.has_terminal_part(j) else regressions.terminal(j)
         for k in range(min(horizon, self.last - 1), j, -1):
             if k == horizon:
                 assert next_start is not None
                 coarse, guess = self._taken_over(next_start, j, k)
             else:
                 coarse, guess = self._stepped_back(regressed, j, k)
-            task = regressions.task(VALUE, j, k, tamed_driver, guess)
+            task = regressions.task(VALUE, j, k, inner_driver, guess)
             if k in limits:
                 coarse = limited(self.clouds(j, k), coarse, limits[k] - guess)
                 task = task._replace(limits=limits[k])
             later[k] = Continuation(coarse, guess)
             regressed = self._regressed_value(task, j, k, self._functions(coarse, earlier, k))
-        return Induction(later, self._fine(j, regressions.continuation(regressed.coarse, j, j), earlier), earlier)
+        return Induction(later, self.fine_at(j, regressions.continuation(regressed.coarse, j, j), earlier), earlier)
+
+    def has_terminal_part(self, j: int) -> bool:
+        """Whether the start j learns a `TerminalPart`. Before the last exercise, its noise would tell on the policy."""
+        may_stop_later = self.simulation.payoff is not None and self.weights[EXERCISABLE, j + 1 : self.last].any()
+        return self.choices.in_halves and not may_stop_later
+
+    def _terminal_in_halves(self, j: int) -> Regressed:
+        """The mean of two regressions of the terminal function, which is also kept in `terminal_parts`."""
+        found, other = self.regressions.terminal_halves(j)
+        first, second = found.coarse, other.coarse
+        mean = first._replace(
+            level=(first.level + second.level) / 2,
+            slope=(first.slope + second.slope) / 2,
+            curvature=(first.curvature + second.curvature) / 2,
+        )
+        discount = self.weights[DISCOUNT, self.last] / self.weights[DISCOUNT, j]
+        deviation = self.clouds(j, j + 1).deviation(mean.direction)
+        next_step = scaled(stepped_back(mean, self.regressions.centre(j, j + 1), deviation), discount)
+        gains = value_at(next_step, self.scenarios.raw[j + 1]) - next_step.level
+        noises = discount * (first.level - mean.level), discount * (first.slope - mean.slope)
+        self.terminal_parts[j] = TerminalPart(next_step.level, gains, *noises)
+        return found._replace(coarse=mean)
 
     def _functions(self, coarse: Coarse, earlier: tuple[Induction, ...], k: int) -> Functions:
         """What a pass needs to regress the value at time k. The continuation value is its own control variate."""
@@ -188,7 +231,7 @@ class NestedLayers:
         # Nothing happens at this time, so the value is that of continuing.
         return Regressed(functions.continuing, np.zeros(self.n), np.zeros(self.n), covariance=None)
 
-    def _states(self, step: int) -> OuterStates:
+    def states(self, step: int) -> OuterStates:
         return OuterStates(self.simulation, self.clouds.forward, step, self.scenarios.raw[step])
 
     def _checked(self, values: Array, states: OuterStates, y: Array | None = None, z: Array | None = None) -> Array:
@@ -200,13 +243,13 @@ class NestedLayers:
         return values
 
     def _at_maturity(self) -> Fine:
-        states, z, readings = self._states(self.last), np.zeros_like(self.scenarios.raw[0]), np.empty((0, self.n))
+        states, z, readings = self.states(self.last), np.zeros_like(self.scenarios.raw[0]), np.empty((0, self.n))
         y = self._checked(self.simulation.terminal(states.t, states.x)[0], states)
         return Fine(states, y, y, z, z, readings, f=np.zeros(self.n), payoff=y, stops=np.full(self.n, True))
 
-    def _fine(self, j: int, expected: Coarse, earlier: tuple[Induction, ...]) -> Fine:
+    def fine_at(self, j: int, expected: Coarse, earlier: tuple[Induction, ...]) -> Fine:
         """Solve the equations of the module's docstring."""
-        states, driver, readings = self._states(j), self.simulation.driver, self._readings(earlier)
+        states, driver, readings = self.states(j), self.simulation.driver, self._readings(earlier)
         z, grad = states.z(expected.slope), states.grad(expected.slope)
 
         def driven(y: Array) -> Array:
@@ -225,14 +268,19 @@ class NestedLayers:
 
     def _implicit_step(self, j: int, expected: Array, driven: Callable[[Array], Array]) -> tuple[Array, Array]:
         """The fixed point of waiting = expected + l driven(waiting), and the driver there."""
-        waiting = expected
+        waiting, change = expected, math.inf
         for iteration in range(_MOST_ITERATIONS):
-            before, f = waiting, driven(waiting)
+            before, last_change, f = waiting, change, driven(waiting)
             waiting = expected + self.weights[LEAVING, j] * f
-            converged = np.abs(waiting - before).max() <= _FIXED_POINT_PRECISION * np.abs(waiting).max()
-            if converged or (self.choices.explicit and iteration == 1):
+            change = np.abs(waiting - before).max()
+            gives_up = self.choices.lenient and (change >= last_change or iteration + 1 == _MOST_ITERATIONS)
+            if change <= _FIXED_POINT_PRECISION * np.abs(waiting).max() or gives_up:
                 return waiting, f
         raise ImplicitStepError(f"the implicit step did not converge at t = {self.times[j]:.6g}; give more steps")
+
+    def goes_on(self, j: int) -> Array:
+        """1 where the learned policy does not stop at time j, and else 0. Exercise at time 0 is decided on the mean."""
+        return np.where(self.fine[j].stops & (j > 0), 0.0, 1.0)
 
     def gains(self, j: int) -> Array:
         """The gains of the hedge over step j: the coarse approximation at its end, less its conditional mean.

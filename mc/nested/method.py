@@ -17,14 +17,13 @@ from ..engine.simulation import Simulation
 from ..engine.taming import require_no_divergence
 from ..refinement.biases import biases_of, narrow_band
 from ..refinement.confidence import half_width, half_widths
-from ..refinement.error_parts import RARE_EVENTS
 from ..refinement.loop import DEFAULTS, SOURCES, Conclusion, refine
 from ..regression.method import CONTRACT_TERMS
 from .contracts import SHARED_FIT, SharedFit, unmet_by_contract
-from .error import OuterPaths
 from .hedge import hedge_at_start
 from .options import NestedOptions
-from .plan import NestedPlan, Planner, rough_plan
+from .outer import OuterPaths
+from .plan import Planner
 from .regressions import MOST_STEPS, STEP_OVERHEAD
 from .risk.profiles import RiskRequest
 from .risk.study import study
@@ -41,15 +40,16 @@ class Nested(NestedOptions):
     Parameters
     ----------
     steps : int, optional
-        Equal steps. By default 8, which are then refined.
+        Equal steps. By default 8 or 16, which are then refined.
     paths, inner : int, optional
-        Outer paths, and inner ones for each regression. With `paths` the error is that of sampling only.
+        Outer paths, and inner ones for each regression. With `paths` the regressions are the paper's, and the
+        error is that of sampling only.
     degree : int, default 4
-        Of the polynomial along the slope. 1 is the paper's linear regression, and is what general models get.
+        The highest degree of a regression. 1 is the paper's linear one, which general models get with `paths`.
     refinements : int, optional
         The most halvings of the steps: 5 by default, and none if `steps` is given.
     bias_control : bool, default True
-        Whether a pilot run chooses the horizons of the regressions.
+        Whether, with `paths`, a pilot run chooses the horizons of the regressions.
     horizon : int, optional
         A fixed number of steps ahead instead.
     variance_adjustment : bool, default False
@@ -90,10 +90,10 @@ class Nested(NestedOptions):
         return DEFAULTS._replace(budget=_DEFAULT_BUDGET * (problem.dimension + STEP_OVERHEAD) / (100 + STEP_OVERHEAD))
 
     def estimate(self, problem: Problem, goal: Goal, seed: int) -> Estimate:
-        """Plan the grid on pilot paths, add outer paths until the error meets the goal, and find the hedge.
+        """Make a plan, raise its sizes until the error meets the goal, and find the hedge.
 
-        A rough plan, with about half the steps, runs on the same outer paths to measure the bias. `omits` names the
-        sources of bias that could not be measured. With events or a barrier, a shared global fit is used instead.
+        A rough plan, with about half the steps, runs on the same outer paths to measure their bias. `omits` names
+        the sources of bias that could not be measured. With events or a barrier, a shared global fit is used instead.
         """
         if has_contract(problem.equation):
             shared = SharedFit.of(self)
@@ -101,30 +101,27 @@ class Nested(NestedOptions):
             diagnostics = {**found.diagnostics, "inner": 2 * shared.branch_pairs}
             return dataclasses.replace(found, notes=(SHARED_FIT, *found.notes), diagnostics=diagnostics)
         simulation = problem.equation.derived(Simulation)
-        plan = Planner(self, simulation, goal, seed).plan()
-        refines = self.estimate_error and self.paths is None
-        rough = rough_plan(simulation, plan) if refines and biases_of(simulation) else None
-        outer = OuterPaths(self, problem, [plan, rough] if rough else [plan], goal.budget, seed)
-        if refines:
+        outer = OuterPaths(self, problem, Planner(self, simulation, goal, seed).plan(), goal, seed)
+        if self.estimate_error and self.paths is None:
             outcome = refine(outer, goal)
         else:
             outer.extend(outer.first_count)
             outcome = Conclusion(outer.result.parts)
-        result = outer.result
-        if rough:
+        plan, result = outer.plan, outer.result
+        if outer.measures:
             require_no_divergence(problem, result.value, outcome.error)
-        notes = [_LOW] if simulation.payoff else []
+        notes = [_LOW] if simulation.payoff and not outer.measures else []
         if band := narrow_band(simulation, len(plan.horizons)):
             outcome = band.allowed_for(outcome, goal)
             notes.append(band.note)
         resolves_paths = len(plan.horizons) >= first_level_steps(simulation)
         measured = {
             # Dates that leave no step to drop leave the error in time unmeasured.
-            "time": rough is not None and len(rough.times) < len(plan.times) and not band and resolves_paths,
-            "basis": rough is not None and result.trusted,
+            "time": outer.rough is not None and not band and resolves_paths,
+            "basis": outer.measures and result.trusted,
         }
         omits = tuple(source for source in biases_of(simulation) if not measured[source])
-        hedge = hedge_at_start(simulation, plan, outer, outcome.error)
+        hedge = hedge_at_start(simulation, outer, outcome.error)
         return Estimate(
             value=hedge.value,
             **outcome.fields(),
@@ -134,7 +131,7 @@ class Nested(NestedOptions):
             delta=hedge.delta,
             delta_error=None if omits else hedge.delta_error,
             notes=tuple(notes),
-            diagnostics=_diagnostics(plan, outer),
+            diagnostics=_diagnostics(outer),
         )
 
     def risk(
@@ -144,8 +141,8 @@ class Nested(NestedOptions):
         return study(self, problem, RiskRequest(level, period, times, functional, chosen_seed(seed)))
 
 
-def _diagnostics(plan: NestedPlan, outer: OuterPaths) -> dict[str, Any]:
-    by_path = outer.main
+def _diagnostics(outer: OuterPaths) -> dict[str, Any]:
+    plan, by_path = outer.plan, outer.paper
     return {
         "learned": float(by_path.learned.mean()),
         "learned_error": half_width(by_path.learned),
@@ -158,6 +155,6 @@ def _diagnostics(plan: NestedPlan, outer: OuterPaths) -> dict[str, Any]:
         "horizons": plan.times[plan.horizons],
         "bias": by_path.defects.mean(axis=0),
         "bias_error": half_widths(by_path.defects.T),
-        "sampling": outer.result.sampling + outer.result.parts[RARE_EVENTS],
+        "sampling": outer.result.noise,
         "fit_error": outer.result.of_fit,
     }

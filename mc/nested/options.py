@@ -7,11 +7,16 @@ from dataclasses import dataclass
 
 from ..engine.options import Sampled
 from ..engine.philox import BLOCK
+from ..engine.simulation import Simulation
+from ..refinement.biases import biases_of
 from .coarse import MOST_DEGREE
 from .regressions import MOST_STEPS, STEP_OVERHEAD, Choices
 
 # By default there is a block of inner paths for so many coordinates, and at least two.
 _COORDINATES_PER_BLOCK = 12.5
+_DEFAULT_REFINEMENTS = 5
+# The most coordinates of inner paths that a cloud stores for each time.
+_MOST_STORED = 2**18
 # The quantiles of the outer paths on which localised controls work.
 _LOCAL_BINS = 4
 # The work of a group's pass; and a group's fewest outer paths, its fewest if variances are adjusted, and its most.
@@ -55,6 +60,24 @@ class NestedOptions(Sampled):
         inner = self.inner or BLOCK * max(2, math.ceil(d / _COORDINATES_PER_BLOCK))
         variance_bins = self.bins if self.variance_adjustment else 0
         return Choices(inner + inner % 2, self.degree, self.anchor, variance_bins, self.reduce_variance, self.processor)
+
+    def learns_in_halves(self, simulation: Simulation) -> bool:
+        """Whether the regressions are those that measure their own noise, in place of the paper's.
+
+        They serve where the sizes are left to the solve, and no option asks for the paper's kind of regression.
+        """
+        as_in_paper = self.paths or self.explained < 1 or self.variance_adjustment or not self.reduce_variance
+        can_store = self.device == "cpu" and (self.inner or 0) * simulation.d <= _MOST_STORED
+        can_run = not simulation.equation.readings and (simulation.gaussian or can_store)
+        return self.estimate_error and bool(biases_of(simulation)) and can_run and not as_in_paper
+
+    def most_halvings(self, simulation: Simulation) -> int:
+        """How often the steps may be halved."""
+        if simulation.exact_in_time:
+            return 0
+        if self.refinements is not None:
+            return self.refinements
+        return 0 if self.steps else _DEFAULT_REFINEMENTS
 
     def group_size(self, d: int, choices: Choices, paths: int | None) -> int:
         """How many outer paths learn together: enough to keep a pass in compiled code, and to adjust variances."""

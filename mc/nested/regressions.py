@@ -12,9 +12,11 @@ A regression gives gain = 1. A general (not Gaussian) model has degree 1, so its
 
 from __future__ import annotations
 
+import math
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import ndtri
 
 from fdbsde.errors import SolverError
 from fdbsde.formulas import Array
@@ -27,7 +29,7 @@ from ..engine.philox import BLOCK, Stream
 from ..engine.sampling import blocks_for
 from ..engine.simulation import ARRIVING, DISCOUNT, EXERCISABLE, LEAVING
 from .clouds import Cloud, Clouds, stabilised_inverse
-from .coarse import Coarse, dot, scaled, stepped_back, zero_function
+from .coarse import MOST_DEGREE, Coarse, dot, hermite, scaled, stepped_back, zero_function
 from .layout import MOMENTS, TERMINAL, Functions, InnerPass, lay_out
 from .passes import CURVATURE, DRIVEN, RESIDUAL, SQUARE, TOTAL, inner_pass
 from .scenarios import Scenarios
@@ -40,13 +42,22 @@ _FOR_DIRECTION, _FOR_MATRICES, _FOR_SAMPLES = (use << 3 * _BITS for use in (1, 2
 _CHUNK_WORK, STEP_OVERHEAD = 2**22, 8
 # A variance below this share of the second moment is rounding.
 _LEAST_VARIANCE = 1e-12
+# Empirical: the inner paths that are enough, if they are evenly spread along the only direction that matters.
+LINE_POINTS = 128
+_LINE_SCORES = ndtri((np.arange(LINE_POINTS) + 0.5) / LINE_POINTS)
+_LINE_MEANS = hermite(_LINE_SCORES, MOST_DEGREE).mean(axis=0)
+_SAME_DIRECTION = 1e-9
+# The kurtosis of H_p is 15, 93 and 639 for p = 2, 3 and 4. Empirical: a term takes 2.5 * 7^p paths, about 8 times that.
+_KURTOSIS_GROWTH, _STABLE_PATHS = 7, 2.5
+NOT_FINITE = "the inner paths or their values are not finite; the solution may blow up: try more steps"
 
 
 class Choices(NamedTuple):
     """How to learn. `inner`, `degree`, `anchor` and `reduce_variance` are the method's options.
 
-    `variance_bins` is 0 for no variance adjustment, and more than 1 for its localised form. With `explicit`, a step is
-    a predictor and one corrector, which cannot fail to converge.
+    `variance_bins` is 0 for no variance adjustment, and more than 1 for its localised form. If `lenient`, an implicit
+    step that stops converging is taken as it stands. With `in_halves`, the terminal function is regressed
+    on two independent halves of a larger cloud, whose difference shows the noise.
     """
 
     inner: int
@@ -55,7 +66,8 @@ class Choices(NamedTuple):
     variance_bins: int
     reduce_variance: bool
     processor: Processor = CPU
-    explicit: bool = False
+    lenient: bool = False
+    in_halves: bool = False
 
 
 class Regressed(NamedTuple):
@@ -65,9 +77,24 @@ class Regressed(NamedTuple):
     covariance: Array | None  # (n, d, d), of the regressors, or None where the cloud has it in closed form.
 
 
+def stream_step(j: int, k: int) -> int:
+    """The first step of the random stream for inner paths from time j to time k."""
+    return j << 2 * _BITS | k << _BITS
+
+
 def reading_formulas(equation: Equation) -> Formula | None:
     """The formulas of the equation's readings, compiled as one row each."""
     return Formula([each.formula for each in equation.readings], equation.dimension) if equation.readings else None
+
+
+def is_line(directions: Array | None, choices: Choices) -> bool:
+    """Whether the clouds are evenly spread along a single direction. That takes a table of normals, and so the CPU."""
+    return directions is not None and directions.shape[1] == 1 and choices.processor == CPU
+
+
+def _stable_degree(inner: int) -> int:
+    """The highest degree that so many random paths estimate stably. A rare far path upsets any higher term."""
+    return max(int(math.log(inner / _STABLE_PATHS, _KURTOSIS_GROWTH)), 1)
 
 
 def _with_direction(cloud: Cloud, coarse: Coarse) -> Coarse:
@@ -82,15 +109,20 @@ class Regressions:
 
     `weights` has a column for each time. Its rows are the discount to time 0 (DISCOUNT), whether exercise is allowed
     (EXERCISABLE), and the driver's trapezoid weights for the steps into and out of that time (ARRIVING, LEAVING).
+    The clouds are `on_line` if only one direction of the state matters.
     """
 
     def __init__(self, clouds: Clouds, scenarios: Scenarios, stream: Stream, choices: Choices) -> None:
         self.clouds, self.scenarios, self.choices = clouds, scenarios, choices
         self.simulation, self.times = clouds.simulation, clouds.times
         self.last, self.n = len(self.times) - 1, scenarios.raw.shape[1]
+        self.on_line = is_line(clouds.directions, choices)
         self.degree = choices.degree if self.simulation.gaussian else 1
+        if choices.in_halves and not self.on_line:
+            self.degree = min(self.degree, _stable_degree(choices.inner))
         self._stream = stream._replace(antithetic=choices.reduce_variance)
         self._spare_rows = spare_rows(clouds.forward)
+        self._line: tuple[Array, Stream] | None = None
         self.readings = self.simulation.equation.derived(reading_formulas)
         self._rows = size_of(lay_out, self.simulation.d, handle(self.readings).rows, self._spare_rows) // BLOCK
         backward = self.simulation.backward(self.times, trapezoid=True)
@@ -108,6 +140,23 @@ class Regressions:
         return self.scenarios.raw[j] + self.clouds(j, k).shift
 
     def task(self, kind: int, j: int, k: int, formula: Formula | None, guess: Array | None = None) -> InnerPass:
+        """Describe a pass as `_random_task` does. A cloud on a line is evenly spread along it instead."""
+        task = self._random_task(kind, j, k, formula, guess)
+        return task._replace(stream=self._quantiles(j, k), stream_step=0, inner=LINE_POINTS) if self.on_line else task
+
+    def _quantiles(self, j: int, k: int) -> Stream:
+        """Normals that take each cloud to the middles of `LINE_POINTS` equally likely cells along its one direction."""
+        cloud = self.clouds(j, k)
+        assert self.clouds.directions is not None
+        loads = dot(cloud.forward.factors[0].T, cloud.scales * self.clouds.directions[:, 0])
+        unit = loads / (np.linalg.norm(loads) or 1.0)
+        if self._line is None or np.abs(unit - self._line[0]).max() > _SAME_DIRECTION:
+            scores = _LINE_SCORES.reshape(-1, 1, BLOCK)
+            one_cloud = (unit[:, None] * scores).reshape(len(scores), 1, -1)
+            self._line = unit, self._stream._replace(antithetic=False, table=np.tile(one_cloud, (self.n, 1, 1)))
+        return self._line[1]
+
+    def _random_task(self, kind: int, j: int, k: int, formula: Formula | None, guess: Array | None = None) -> InnerPass:
         """Describe a pass from time j to time k, with no limits on y.
 
         `kind` names the response: TERMINAL, VALUE or FUNCTIONAL. `formula` is accordingly the terminal function, the
@@ -118,7 +167,7 @@ class Regressions:
         return InnerPass(
             kind=kind,
             stream=self._stream,
-            stream_step=j << 2 * _BITS | k << _BITS,
+            stream_step=stream_step(j, k),
             starts=self.scenarios.raw[j],
             inner=self.choices.inner,
             general=general,
@@ -148,9 +197,7 @@ class Regressions:
         launch = Launch(inner_pass, arguments, jobs, chunk, self._rows, columns, segments=self.n)
         sums = self.choices.processor.run(launch, self.simulation.equation, cloud.forward)
         if not np.isfinite(sums).all():
-            raise SolverError(
-                "the inner paths or their values are not finite; the solution may blow up: try more steps"
-            )
+            raise SolverError(NOT_FINITE)
         return sums
 
     def regress(self, task: InnerPass, cloud: Cloud, functions: Functions) -> Regressed:
@@ -163,6 +210,8 @@ class Regressions:
         means = self._sums(task, cloud, functions, self._columns) / task.inner
         mean_r = means[:, RESIDUAL]
         r_times_hermite, r_times_raw, mean_raw = np.hsplit(means[:, CURVATURE:], [self.degree - 1, self.degree - 1 + d])
+        if len(task.stream.table):  # The points of a line lack the far tails, so its even terms have a mean.
+            r_times_hermite = r_times_hermite - mean_r[:, None] * _LINE_MEANS[2 : self.degree + 1]
         if self.simulation.gaussian:
             centre, covariance = control.centre, None
             slope_change = cloud.over_covariance(r_times_raw - mean_r[:, None] * centre)
@@ -193,13 +242,30 @@ class Regressions:
         cloud, task = self.clouds(j, self.last), self.task(TERMINAL, j, self.last, self.simulation.terminal)
         # A terminal pass reads only the control from `Functions`, so the same fit fills all three fields.
         control = zero_function(self.centre(j, self.last), self.degree)
+        if self.on_line:
+            assert self.clouds.directions is not None
+            line = control._replace(slope=np.tile(self.clouds.directions.T, (self.n, 1)))
+            control = control._replace(direction=_with_direction(cloud, line).direction)
         if self.choices.reduce_variance or self.degree > 1:
-            pilot = task._replace(stream_step=task.stream_step | _FOR_DIRECTION)
+            pilot = task if self.on_line else task._replace(stream_step=task.stream_step | _FOR_DIRECTION)
             control = _with_direction(cloud, self.regress(pilot, cloud, Functions(control, control, control)).coarse)
             # With few paths for each coordinate, much of that slope is noise.
             slope_share = task.inner / (task.inner + 2 * self.simulation.d) if self.choices.reduce_variance else 0.0
-            control = control._replace(slope=slope_share * control.slope)
+            control = control._replace(slope=(1.0 if self.on_line else slope_share) * control.slope)
         return self.regress(task, cloud, Functions(control, control, control))
+
+    def terminal_halves(self, j: int) -> tuple[Regressed, Regressed]:
+        """Regress the terminal function on two independent Gaussian clouds, with `terminal` as their control."""
+        cloud, task = self.clouds(j, self.last), self._random_task(TERMINAL, j, self.last, self.simulation.terminal)
+        control = self.terminal(j).coarse
+        # A Gaussian cloud takes one step, so the stream's later steps are free.
+        tasks = (task._replace(stream_step=task.stream_step + half) for half in (1, 2))
+        first, second = (self.regress(each, cloud, Functions(control, control, control)) for each in tasks)
+        if self.on_line:  # The curvature needs no mean to be right, and the control's has no noise.
+            first, second = (
+                each._replace(coarse=each.coarse._replace(curvature=control.curvature)) for each in (first, second)
+            )
+        return first, second
 
     def continuation(self, fitted: Coarse, j: int, k: int) -> Coarse:
         """The value of continuing at time k, from a fit of the response at k + 1.
@@ -230,5 +296,5 @@ class Regressions:
     def terminal_samples(self, cloud: Cloud, j: int, count: int) -> Array:
         """The terminal function on fresh inner paths, shaped as in `samples`."""
         zero = zero_function(self.scenarios.raw[j], self.degree)
-        task = self.task(TERMINAL, j, self.last, self.simulation.terminal)
+        task = self._random_task(TERMINAL, j, self.last, self.simulation.terminal)
         return self.samples(task, cloud, Functions(zero, zero, zero), count)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +13,9 @@ from ..engine.paths import LOGARITHMIC, ForwardScheme, from_blocks
 from ..engine.philox import Stream, fill_normals
 from ..engine.sampling import blocks_for, started, states_of_raw, walk
 from ..engine.simulation import Simulation
+
+# A singular value of the diffusion below this share of the largest counts as 0.
+_LEAST_SINGULAR_VALUE = 1e-7
 
 
 class Scenarios(NamedTuple):
@@ -52,8 +56,16 @@ class OuterStates:
         else:
             self._sigma = simulation.sigmas(self.t, self.x) / self._stretch[:, :, None]
 
+    @functools.cached_property
+    def _inverse(self) -> Array:
+        return np.linalg.pinv(self._sigma, _LEAST_SINGULAR_VALUE)
+
     def z(self, slope: Array) -> Array:
         return np.einsum("...kj,...k->...j", self._sigma, slope)
+
+    def slope_of(self, z: Array) -> Array:
+        """The slope that gives z, by least squares."""
+        return np.einsum("...jk,...j->...k", self._inverse, z)
 
     def grad(self, slope: Array) -> Array:
         return slope / self._stretch
@@ -63,6 +75,5 @@ class OuterStates:
         return self.z(grad.T * self._stretch).T
 
     def drift_of(self, push: Array) -> Array:
-        """The drift of W that gives x the drift `push`, by least squares. Singular values below 1e-7 of the largest
-        count as 0."""
-        return np.einsum("...jk,...k->...j", np.linalg.pinv(self._sigma, 1e-7), push / self._stretch)
+        """The drift of W that gives x the drift `push`, by least squares."""
+        return np.einsum("...jk,...k->...j", self._inverse, push / self._stretch)

@@ -20,7 +20,8 @@ def named_parts(solution):
 @pytest.mark.parametrize("method", ["regression", "stratified", "nested"])
 def test_the_parts_of_a_fitted_method_follow_the_problem(option, method):
     everything = solve(option("max(K - x, 0)", dates=4, driver=FUNDING), method, seed=1, **SMALL)
-    assert named_parts(everything) == {"sampling", "time steps", "fit", "exercise policy"}
+    of_clouds = {"inner paths"} if method == "nested" else set()
+    assert named_parts(everything) == {"sampling", "time steps", "fit", "exercise policy", *of_clouds}
     assert named_parts(solve(option(), method, seed=1, **SMALL)) == {"sampling"}
     assert named_parts(solve(option(driver=FUNDING), method, seed=1, paths=256)) == {"sampling"}
 
