@@ -16,6 +16,7 @@ from ..engine.first_level import first_level_steps
 from ..engine.philox import BLOCK, Stream, purpose
 from ..engine.sampling import FRESH, INNER
 from ..engine.simulation import Simulation
+from ..fits.subspace import relevant_directions
 from .bias_control import bisected, controlled_horizons, learn_to, refined_times
 from .clouds import Clouds
 from .learning import ImplicitStepError, NestedLayers
@@ -24,7 +25,6 @@ from .polynomials import affordable_degree
 from .regressions import LINE_POINTS, MOST_STEPS, STEP_OVERHEAD, Choices, is_line
 from .scenarios import Scenarios, simulate
 from .stored import StoredLayers, half_cloud
-from .subspace import relevant_directions
 
 # The levels of the random streams.
 MAIN, ROUGH, PILOT, PILOT_FINER, HORIZONS = range(5)

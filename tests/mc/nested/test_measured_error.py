@@ -8,9 +8,9 @@ from scipy.stats import norm
 
 import fdbsde
 from fdbsde import SDE, BlackScholes, Brownian, Coherent, Exercise, Funding, Problem, SolverError, ToleranceError, solve
+from mc.fits.subspace import relevant_directions
 from mc.nested.gaps import noise_bias
 from mc.nested.sizes import Forecast, Growth, best_of
-from mc.nested.subspace import relevant_directions
 from validation.cross import ALLOWANCE
 from validation.known_grids import on_geometric_mean
 
