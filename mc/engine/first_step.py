@@ -25,10 +25,10 @@ _RARE_NORMAL = 3.0
 class FirstStep:
     """The first step of a grid. Entries of delta that its noise does not determine are NaN."""
 
-    def __init__(self, simulation: Simulation, forward: ForwardScheme, ridge: Array | None = None) -> None:
+    def __init__(self, simulation: Simulation, forward: ForwardScheme, directions: Array | None = None) -> None:
         """Compute the matrix `_weights` (d, d) with delta = weights @ Z: the pseudo-inverse of sigma^T at the start.
 
-        If the gradient in the raw state is known to be parallel to a `ridge`, only the part of Z along that counts.
+        If the gradient in the raw state lies along some `directions` (d, r), only that part of Z counts.
         """
         dynamics, self._root = simulation.equation.dynamics, math.sqrt(forward.times[1])
         if forward.general:
@@ -36,10 +36,11 @@ class FirstStep:
         else:  # With the step's own mean coefficients, the ratio is exact.
             scales = forward.scales[0] / self._root * np.where(dynamics.logarithmic, dynamics.start, 1.0)
             sigma = scales[:, None] * forward.factors[0]
-        if ridge is not None:
-            gradient = ridge / np.where(dynamics.logarithmic, dynamics.start, 1.0)
-            if (z := sigma.T @ gradient) @ z > _LEAST_NOISE**2 * gradient**2 @ np.sum(sigma**2, axis=1):
-                self._weights = np.outer(gradient, z / (z @ z))
+        if directions is not None:
+            gradients = directions / np.where(dynamics.logarithmic, dynamics.start, 1.0)[:, None]
+            hedges, without_cancelling = sigma.T @ gradients, np.abs(sigma.T) @ np.abs(gradients)
+            if np.linalg.svd(hedges, compute_uv=False).min() > _LEAST_NOISE * np.linalg.norm(without_cancelling):
+                self._weights = gradients @ np.linalg.pinv(hedges)
                 return
         # The rows are scaled to length 1, so that the rank does not depend on the coordinates' units.
         row_norms = np.linalg.norm(sigma, axis=1)

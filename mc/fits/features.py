@@ -26,6 +26,7 @@ from fdbsde.problem import Equation, GaussianDynamics, HestonDynamics
 from ..engine.sampling import finite_or_zero
 from ..engine.simulation import Simulation
 from .dependence import dependence, payoffs, reductions_in
+from .subspace import is_readable, relevant_directions
 
 # Beyond these, a feature adds more noise than it explains.
 _MOST_OTHERS, _FEW_COORDINATES = 7, 6
@@ -134,10 +135,21 @@ def _candidates(equation: Equation, pilot: Pilot) -> list[Node]:
             candidates += [_soft_extreme(equation, vector, sign, pilot), *ranked(vector, min(d, 3), sign)]
         else:
             candidates.append(apply("log", node) if prices and node.args[0] is X else node)
+    if not is_readable(equation):
+        candidates = [*_hidden_ridges(equation), *candidates]
     candidates += [gap for gap in switches(roots, frozenset({"x", "t"})) if not gap.vector and "x" in gap.variables]
     return (
         [*candidates, _best_direction(equation, pilot)] if not (reductions or _pays_fixings(equation)) else candidates
     )
+
+
+def _hidden_ridges(equation: Equation) -> list[Node]:
+    """The few combinations of the raw coordinates through which alone a Python function reads them, if there are such."""
+    directions = equation.derived(relevant_directions)
+    if directions is None or directions.shape[1] > _FEW_COORDINATES:
+        return []
+    raw = apply("log", X) if equation.dynamics.logarithmic[0] else X
+    return [tree.reduce("sum", tree.number(each) * raw) for each in directions.T]
 
 
 def _pays_fixings(equation: Equation) -> bool:

@@ -65,7 +65,8 @@ class NestedPlan(NamedTuple):
         return self.choices.anchor or min(self.horizons) < len(self.horizons)
 
     def _directions(self, simulation: Simulation) -> Array | None:
-        return simulation.equation.derived(relevant_directions) if self.choices.in_halves else None
+        is_plain = simulation.gaussian and not simulation.equation.readings
+        return simulation.equation.derived(relevant_directions) if self.choices.in_halves and is_plain else None
 
     def _is_stored(self, simulation: Simulation) -> bool:
         return self.choices.in_halves and not simulation.gaussian

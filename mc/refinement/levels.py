@@ -54,6 +54,8 @@ _BRANCH_PAIRS, _TRIAL_BLOCKS, _LITTLE_WORK = 8, 4, 1e8
 _RIDGE_BLOCKS, _FEW_DIMENSIONS = 2, 8
 # The most blocks of plain paths that show the driver's part of its value.
 _MOST_PART_BLOCKS = 128
+# The first normal of an extreme path is taken to be this large.
+_EXTREME_NORMAL = 2.0
 # The square of a larger value would overflow.
 _LARGEST_VALUE = 1e150
 
@@ -66,6 +68,7 @@ class Replica(NamedTuple):
     driver_part: float  # What the driver adds to the value, beyond its constant linear part.
     z: Array
     z_variance: float  # Of one path's estimate of Z, along any direction.
+    fourth_powers: float  # Their sum over drifted paths, about the mean.
 
 
 class _Job(NamedTuple):
@@ -228,6 +231,7 @@ class SampledLevel:
             driver_part=means[samplers.DRIVEN],
             z=sums.z + means[samplers.WITH_NORMALS : -1] / math.sqrt(dt),
             z_variance=max(means[samplers.Z_SQUARE], means[samplers.PATH_SQUARE]) / dt,
+            fourth_powers=means[samplers.FOURTH_POWERS] * self.blocks,
         )
 
     def extend(self, count: int) -> None:
@@ -276,6 +280,13 @@ class SampledLevel:
         return math.sqrt(self._block_variance * BLOCK)
 
     @property
+    def _one_more_path(self) -> float:
+        """About how far one more path like the most extreme would move the mean. A small sample may be far from normal."""
+        if not isinstance(self.sampler, RidgePaths):
+            return 0.0
+        return float(sum(replica.fourth_powers for replica in self.replicas) ** 0.25 / self.paths)
+
+    @property
     def least_noise(self) -> float:
         """The part of the noise that no paths remove: rounding, and the bias of any quadrature."""
         if not isinstance(self.sampler, RidgePaths):
@@ -287,7 +298,7 @@ class SampledLevel:
         """The 95% sampling error, with rounding. With one fit, it is that of the blocks of fresh paths."""
         rounding, blocks = self.least_noise, self.blocks * len(self.replicas)
         if isinstance(self.sampler, RidgePaths):
-            return rounding + half_width_from_variance(self._block_variance * BLOCK, self.paths)
+            return rounding + half_width_from_variance(self._block_variance * BLOCK, self.paths) + self._one_more_path
         if len(self.replicas) == 1 or (self.fits.shared and self.request.method.sequence != "sobol"):
             return rounding + half_width_from_variance(self._block_variance, blocks)
         return rounding + half_width(np.array([replica.value for replica in self.replicas]))
@@ -311,7 +322,8 @@ class SampledLevel:
     def z_noise(self) -> float:
         """The 95% sampling error of Z along any one direction. A mirrored pair may count as one path."""
         variance = float(np.mean([replica.z_variance for replica in self.replicas]))
-        return half_width_from_variance(variance, self.paths // (2 if self.request.method.antithetic else 1))
+        noise = half_width_from_variance(variance, self.paths // (2 if self.request.method.antithetic else 1))
+        return noise + _EXTREME_NORMAL * self._one_more_path / math.sqrt(self.design.times[1])
 
     @property
     def z(self) -> Array:

@@ -32,7 +32,9 @@ from .ridge import ridge_values
 from .stepper import follow
 
 # The sums of `follow_blocks`. Those with the normals take d places, and one more after them is scratch.
+# Drifted paths keep the sum of their fourth powers there.
 MEAN, SQUARE, PATH_SQUARE, DRIVEN, Z_SQUARE, HEDGED, HEDGED_PRODUCT, HEDGED_SQUARE, WITH_NORMALS = range(9)
+FOURTH_POWERS = -1
 # The blocks in one call of that kernel.
 _CHUNK_BLOCKS = 64
 
@@ -153,6 +155,7 @@ class DriftedPaths:
                 normals = drawn(stream, first, 0, d, len(values))
                 means = values.reshape(-1, BLOCK).mean(axis=1)
                 sums[[MEAN, SQUARE, PATH_SQUARE]] += means.sum(), means @ means, values @ values / BLOCK
+                sums[FOURTH_POWERS] += np.sum((values - values.mean()) ** 4)
                 sums[WITH_NORMALS:-1] += normals @ (for_z - for_z.mean()) / BLOCK
                 sums[Z_SQUARE] += for_z**2 @ (1 + dots(normals, normals) - len(normals)) / BLOCK
                 if first == blocks.start and fitted.driver:

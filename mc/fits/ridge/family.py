@@ -25,7 +25,7 @@ from ...valuation.samplers import RidgePaths
 from ..bases import Features
 from ..compiled import Compiled, step_work
 from ..family import Design, Family, RegressionOptions
-from .direction import ridge_direction
+from ..subspace import ridge_direction
 from .spans import Spans, drifted_places, short_of_barrier, spans_of
 from .training import train
 

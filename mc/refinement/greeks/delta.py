@@ -20,8 +20,7 @@ from ...engine.paths import LOGARITHMIC, LOWER, UPPER
 from ...engine.philox import BLOCK
 from ...engine.sampling import SCALE_PILOT, pilot
 from ...engine.states import States
-from ...fits.features import is_closed
-from ...fits.ridge.direction import ridge_direction
+from ...fits.subspace import is_readable, relevant_directions
 from ...valuation.fitted import Fitted
 from ..levels import SampledLevel
 from .differences import Moved, blocks_within, double_step, noisy, values
@@ -40,15 +39,15 @@ _LARGEST_MOVE = 0.2
 _LONGEST_FIRST_STEP = 2.0
 
 
-def _proved_ridge(level: SampledLevel) -> Array | None:
-    """The direction in the raw state to which delta is proved to be parallel, if there is one."""
+def _directions(level: SampledLevel) -> Array | None:
+    """The few directions (d, r) of the raw state that span its gradient, if the formulas show them."""
     equation = level.simulation.equation
-    return equation.derived(ridge_direction) if equation.dimension > 1 and is_closed(equation) else None
+    return equation.derived(relevant_directions) if equation.dimension > 1 and is_readable(equation) else None
 
 
 def _likelihood_ratio(level: SampledLevel) -> tuple[FirstStep, Noisy]:
     """A level's first step, and the delta and sampling error that it converts from those of Z."""
-    first_step = FirstStep(level.simulation, level.fits.first().forward, _proved_ridge(level))
+    first_step = FirstStep(level.simulation, level.fits.first().forward, _directions(level))
     return first_step, Noisy(first_step.delta(level.sampled_z), first_step.error(level.z_noise))
 
 
