@@ -175,7 +175,9 @@ def _along_ridge(step: PathStep, normals: Array, tails: TailDrifts, random: Rand
     unit, count = unit_normal(step.fitted, step.states.step), step.states.count
     normals, odds = tails.drifted(step.states.step, unit, normals)
     others = [across(unit, random.standard_normal(normals.shape)) for _ in range(2)]
-    halves = [projected(step, unit, each, random.random(count)) for each in others]
+    halves = [
+        projected(step, unit, each, shifts) for each, shifts in zip(others, random.random((2, count)), strict=True)
+    ]
     means, slopes = np.transpose(halves, (1, 0, 2))
     point = step.take(normals)
     mirrored = (point.defect - step.branch(normals - 2 * across(unit, normals))) / 2

@@ -24,7 +24,7 @@ from ..engine.simulation import DISCOUNT, Simulation
 from ..engine.unseen import unseen_error
 from ..refinement.confidence import half_widths, rounding_allowance
 from ..refinement.loop import SOURCES, refine
-from ..regression.method import Regression
+from ..regression.method import LeastSquares, Regression
 from . import approximations, grid
 from .driver_analysis import driver_envelope
 from .envelopes import Envelope, Unproved
@@ -126,7 +126,7 @@ class Bounds(Sampled):
         return envelope, times, grid.slopes_on(envelope, times)
 
     def _regression(self, steps: int, sizes: RoundSizes) -> Regression:
-        return Regression(steps=steps, training=sizes.training, device=self.device, precision=self.precision)
+        return LeastSquares(steps=steps, training=sizes.training, device=self.device, precision=self.precision)
 
     def _packed_fit(self, problem: Problem, seed: int, sizes: RoundSizes) -> bytes:
         simulation, (_, times, _) = problem.equation.derived(Simulation), self._scheme(problem)

@@ -144,7 +144,7 @@ def _candidates(equation: Equation, pilot: Pilot) -> list[Node]:
 
 
 def _hidden_ridges(equation: Equation) -> list[Node]:
-    """The few combinations of the raw coordinates through which alone a Python function reads them, if there are such."""
+    """The few combinations of the raw coordinates through which alone a Python function reads them, if any."""
     directions = equation.derived(relevant_directions)
     if directions is None or directions.shape[1] > _FEW_COORDINATES:
         return []

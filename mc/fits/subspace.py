@@ -66,7 +66,7 @@ class _Probe:
         return finite_or_zero(found * states_of_raw(self._forward, self.raw)) if self._prices else found
 
     def normal_of_jump(self, node: Node) -> Array:
-        """The normal (d, 1) of the plane that best fits where a formula leaves its commonest value, found by bisection."""
+        """The normal (d, 1) of the plane that best fits where a formula leaves its commonest value, by bisection."""
         values, count = self.values(node, self.raw), self.raw.shape[1]
         levels, counts = np.unique(values, return_counts=True)
         is_common = values == (common := levels[np.argmax(counts)])

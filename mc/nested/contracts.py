@@ -13,7 +13,7 @@ from typing import ClassVar
 
 from fdbsde.problem import Problem
 
-from ..regression.method import CONTRACT_TERMS, Regression
+from ..regression.method import CONTRACT_TERMS, LeastSquares, Regression
 from .options import NestedOptions
 
 SHARED_FIT = "with events or a barrier, all outer paths share the fit of method regression, which inner paths correct"
@@ -27,7 +27,7 @@ _LOCAL_OPTIONS = (
 
 
 @dataclass(frozen=True, kw_only=True)
-class SharedFit(Regression):
+class SharedFit(LeastSquares):
     """Method `regression` in the role of `nested`: its fresh paths are the outer ones, each with `inner` branches."""
 
     name: ClassVar[str] = "nested"

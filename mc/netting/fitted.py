@@ -25,7 +25,8 @@ from ..fits.family import Family
 from ..fits.network.family import Learned
 from ..fits.splines.family import Shape, Splines
 from ..fits.structured.family import Structured
-from ..regression.method import Regression
+from ..regression.method import LeastSquares, Regression
+from ..systems.single import TERMS
 from ..valuation.fitted import Fitted
 from .fitted_errors import MeasuredFit
 
@@ -105,7 +106,7 @@ def _numpy_fit(family: Family, work: float) -> tuple[Fitted, float]:
 
 def _best_fit(simulation: Simulation, accuracy: float, seed: int, rounds: int) -> MeasuredFit:
     """Run rounds until the error is small enough. Where a basis cannot follow the value, a network takes over."""
-    kinds = [type(each) for each in Regression().families(simulation, seed)]
+    kinds = [type(each) for each in LeastSquares().families(simulation, seed)]
     chosen: Family | None = None  # Splines are made anew in each round.
     if kinds[0] is Structured:
         chosen = Structured(Regression(), simulation, seed, _grid(simulation, 0))
@@ -143,6 +144,8 @@ def _require_supported(problem: Problem) -> None:
     equation = problem.equation
     if equation.system:
         raise UnsupportedError("regression does not value modes, choices or further equations along exposure paths")
+    if term := next((each for each in equation.features if each in TERMS), None):
+        raise UnsupportedError(f"regression does not take {term} along exposure paths")
     if refusal := Regression().refusal(problem):
         raise UnsupportedError(f"regression {refusal}")
     if equation.american:

@@ -281,7 +281,7 @@ class SampledLevel:
 
     @property
     def _one_more_path(self) -> float:
-        """About how far one more path like the most extreme would move the mean. A small sample may be far from normal."""
+        """About how far one more path like the most extreme would move the mean of a sample that is small."""
         if not isinstance(self.sampler, RidgePaths):
             return 0.0
         return float(sum(replica.fourth_powers for replica in self.replicas) ** 0.25 / self.paths)

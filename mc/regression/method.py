@@ -161,16 +161,29 @@ class Regression(Replicated):
         found = super().biases(simulation)
         return found if self.scheme != "one-step" or "basis" in found else (*found, "basis")
 
+    @property
+    def _needs_training_paths(self) -> bool:
+        return any(getattr(self, name) != getattr(Regression, name) for name in _OF_SAMPLED_FITS)
+
     def _kinds(self, equation: Equation) -> list[type[Family]]:
         """The families to try. Given sizes, and options that only splines have, keep `auto` to those."""
         sized = self.paths is not None or not self.estimate_error
         if self.basis != "auto" or sized or self._given_options or self.device != "cpu":
             return [self._first_kind]
         kinds = [each for each in _AUTO if each.takes(equation) and each.suits(equation)]
-        if any(getattr(self, name) != getattr(Regression, name) for name in _OF_SAMPLED_FITS):
+        if self._needs_training_paths:
             kinds = [each for each in kinds if each is not RidgeSplines]
         first_exact = next((k for k, each in enumerate(kinds) if each.is_exact_for(equation)), 0)
         return kinds[first_exact:]
 
     def families(self, simulation: Simulation, seed: int, times: Array | None = None) -> list[Family]:
         return [family(self, simulation, seed, times) for family in self._kinds(simulation.equation)]
+
+
+@dataclass(frozen=True, kw_only=True)
+class LeastSquares(Regression):
+    """`regression` without the ridge fit, for methods that train its fits and take paths of their own under them."""
+
+    @property
+    def _needs_training_paths(self) -> bool:
+        return True

@@ -33,7 +33,7 @@ from ...engine.states import States, chunk_blocks, drawn
 from ...fits.compiled import coefficients
 from ...fits.family import Design
 from ...fits.splines.family import Splines
-from ...regression.method import Regression
+from ...regression.method import LeastSquares, Regression
 from ...valuation.arrays import PathPoint, PathStep, point_at
 from ...valuation.defects import defects_from
 from ...valuation.fitted import Fitted
@@ -79,7 +79,7 @@ class PooledFit:
 def revaluing_fit(recipe: FitRecipe) -> Fitted:
     """Fit splines, or the structured fit where a few features cannot follow a sum over many coordinates."""
     simulation = recipe.problem.equation.derived(Simulation)
-    first = Regression().families(simulation, recipe.seed, recipe.times)[0]
+    first = LeastSquares().families(simulation, recipe.seed, recipe.times)[0]
     design = recipe.design() if first.in_kernels else first.design(recipe.rank - 1, None)
     with np.errstate(all="ignore"):
         return design.fit(0)
