@@ -20,8 +20,6 @@ from .dependence import payoffs
 _PILOT_BLOCKS = 4
 # The pilot's states are spread so many times as widely as paths go, so that a rarely met term shows too.
 _STRETCH = 2.5
-# The times, as shares of the maturity, at which the formulas are read. They are no round numbers.
-_SHARES_OF_TIME = (0.1371, 0.5219, 0.9343)
 # A singular value below this share of the largest is rounding, and so is such a relative change of a formula.
 _ROUNDING = 1e-7
 # That share for a Python function, whose gradient is a difference; and the halvings that find where one jumps.
@@ -35,6 +33,15 @@ def _formulas_of_state(equation: Equation) -> list[Node]:
         driver = substitute(driver, {"grad": tree.GRAD / tree.X})
     formulas = [each for each in payoffs(equation) if "x" in each.variables]
     return [*formulas, driver] if depends_on(driver, "x", equation.dimension) else formulas
+
+
+def _parts_in_state(formulas: list[Node]) -> list[Node]:
+    """The largest scalar parts that read x alone. They show a term that acts only in a short time, or at a rare y."""
+
+    def is_part(node: Node) -> bool:
+        return not node.vector and node.variables == {"x"}
+
+    return [node for node in tree.walk(formulas, stop=is_part) if is_part(node)]
 
 
 def is_readable(equation: Equation) -> bool:
@@ -53,7 +60,7 @@ class _Probe:
         centre, random = raw.mean(axis=1, keepdims=True), np.random.default_rng(0)
         self.raw = centre + (raw - centre) * np.linspace(0.0, _STRETCH, raw.shape[1])
         self._inputs = {name: random.standard_normal(raw.shape) for name in ("z", "grad")}
-        self._inputs["t"] = equation.maturity * np.resize(_SHARES_OF_TIME, raw.shape[1])
+        self._inputs["t"] = equation.maturity * random.random(size=(raw.shape[1],))
         self._inputs["y"] = self.values(equation.terminal, self.raw) + random.standard_normal(raw.shape[1])
 
     def values(self, node: Node, raw: Array) -> Array:
@@ -112,6 +119,7 @@ def relevant_directions(equation: Equation) -> Array | None:
     if not simulation.gaussian or (simulation.events and simulation.events.moves) or equation.jumps:
         return None
     formulas = _formulas_of_state(equation)
+    formulas = list(dict.fromkeys([*formulas, *_parts_in_state(formulas)]))
     jumps = [each for each in switches(formulas, frozenset({"x", "t"})) if "x" in each.variables]
     if not formulas or any(each.vector for each in jumps):
         return None

@@ -118,3 +118,9 @@ def test_its_surface_is_accurate_and_is_saved(tmp_path):
     solve(several, seed=1).save(tmp_path / "front.npz")
     found = load_solution(tmp_path / "front.npz").u(0.5, 0.7 * A + 2 * B)
     assert found == pytest.approx(solve(one, "fd").u(0.5, 0.7), abs=2e-3)
+
+
+def test_a_term_that_acts_for_a_short_time_has_its_delta():
+    driver = "1000*x[1]*(t > 0.4)*(t < 0.4001)"
+    found = solve(Problem(model=Brownian(dimension=4), maturity=1, terminal="abs(x[0] - 1)", driver=driver), seed=1)
+    assert abs(found.delta[1] - 0.1) <= 1.6 * found.delta_error[1]
