@@ -21,7 +21,8 @@ from numpy.typing import NDArray
 from fdbsde.formulas import Array
 from fdbsde.runtime import checkpoint, parallel_map
 
-from ..audit.verdict import Effort, audit
+from ..audit.findings import Effort
+from ..audit.verdict import audit
 from ..engine.philox import BLOCK, Stream, purpose
 from ..engine.sampling import INNER, PLACES, blocks_for
 from ..engine.simulation import Simulation

@@ -19,7 +19,8 @@ from fdbsde.formulas import Array
 from fdbsde.runtime import counted, distribute
 from fdbsde.solving import for_steep_problems
 
-from ..audit.verdict import Audit, Effort, audit
+from ..audit.findings import Audit, Effort
+from ..audit.verdict import audit
 from ..engine.blas import one_thread
 from ..engine.devices import CPU
 from ..engine.philox import BLOCK, Stream, purpose

@@ -17,7 +17,7 @@ import numpy as np
 
 from fdbsde.solving import Goal
 
-from ..audit.verdict import Effort
+from ..audit.findings import Effort
 from ..engine.simulation import Simulation
 from ..engine.taming import payments
 from ..engine.unseen import unseen_error

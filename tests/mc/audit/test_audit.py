@@ -11,7 +11,8 @@ from scipy.stats import norm
 
 import fdbsde
 from fdbsde import SDE, Brownian, Problem, SolverError, ToleranceError, solve
-from mc.audit.verdict import Effort, audit
+from mc.audit.findings import Effort
+from mc.audit.verdict import audit
 from mc.engine.philox import Stream
 from mc.engine.simulation import Simulation
 from mc.valuation.defects import path_values
