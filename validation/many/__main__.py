@@ -11,11 +11,11 @@ from concurrent.futures import ProcessPoolExecutor, as_completed
 from pathlib import Path
 
 from ..outcomes import aligned
-from . import METHODS
-from .families import HELD_OUT, STEPS, TUNING, numbered
-from .trials import SUMMARY, Trial, by_family, most_dimensions, summary, trial
+from . import METHODS, deltas
+from .families import HELD_OUT, TUNING, numbered, taken_by
+from .trials import SUMMARY, Trial, by_family, delta_summary, most_dimensions, summary, trial
 
-_SETS = {"tuning": TUNING, "held-out": HELD_OUT, "steps": STEPS}
+_SETS = {"tuning": TUNING, "held-out": HELD_OUT}
 _LINE = "{:16} {:>4} {:>3} {:56} {:>10} {:>10} {:>8} {:>10} {:>11} {:11} {:>7} {}"
 _HEADER = ("family", "seed", "d", "label", "truth", "value", "error", "miss/error", "error/scale", "omits", "seconds")
 
@@ -27,7 +27,10 @@ def _line(found: Trial) -> str:
 
 
 def _summary(trials: list[Trial]) -> list[str]:
-    return aligned([["family", *SUMMARY], *sorted(by_family(trials)), ["all", *summary(trials)]])
+    lines = []
+    for header, cells in ((SUMMARY, summary), (deltas.SUMMARY, delta_summary)):
+        lines += ["", *aligned([["family", *header], *sorted(by_family(trials, cells)), ["all", *cells(trials)]])]
+    return lines
 
 
 def _finishing(cases: list[tuple[str, int, str, int]], jobs: int) -> Iterator[Trial]:
@@ -49,14 +52,17 @@ def _arguments(argv: Sequence[str] | None) -> argparse.Namespace:
     parser.add_argument("--set", choices=_SETS, default="tuning", help="which families (default: tuning)")
     parser.add_argument("--method", choices=(*METHODS, "auto", "fd"), default="regression")
     parser.add_argument("--count", type=int, default=20, metavar="N", help="how many problems (default: 20)")
-    parser.add_argument("--first", type=int, default=0, metavar="K", help="the first's number; with --family, its seed")
-    parser.add_argument("--family", metavar="F", help="one family of the set only")
+    parser.add_argument("--first", type=int, default=0, metavar="K", help="the first's number; of one family, its seed")
+    parser.add_argument("--family", nargs="+", metavar="F", help="these families of the set only")
     parser.add_argument("--jobs", type=int, default=1, metavar="J", help="processes, with one thread each if several")
     parser.add_argument("--out", type=Path, metavar="FILE", help="a file that gets the same lines")
     arguments = parser.parse_args(argv)
-    if arguments.family not in (None, *_SETS[arguments.set]):
-        names = ", ".join(_SETS[arguments.set])
-        parser.error(f"the {arguments.set} set has no family {arguments.family!r}; choose from {names}")
+    taken = taken_by(arguments.method, _SETS[arguments.set])
+    arguments.family = arguments.family or taken
+    for family in arguments.family:
+        if family not in taken:
+            missing = f"the {arguments.set} set has no family {family!r} that {arguments.method} takes"
+            parser.error(f"{missing}; choose from {', '.join(taken)}")
     if arguments.count < 1 or arguments.jobs < 1 or arguments.first < 0:
         parser.error("--count and --jobs must be 1 or more, and --first 0 or more")
     return arguments
@@ -64,8 +70,7 @@ def _arguments(argv: Sequence[str] | None) -> argparse.Namespace:
 
 def main(argv: Sequence[str] | None = None) -> None:
     arguments = _arguments(argv)
-    families = [arguments.family] if arguments.family else list(_SETS[arguments.set])
-    problems = numbered(families, arguments.count, arguments.first)
+    problems = numbered(arguments.family, arguments.count, arguments.first)
     cases = [(family, seed, arguments.method, most_dimensions(arguments.method, family)) for family, seed in problems]
     with arguments.out.open("w", encoding="utf-8") if arguments.out else contextlib.nullcontext() as file:
 
@@ -79,7 +84,7 @@ def main(argv: Sequence[str] | None = None) -> None:
         for found in _finishing(cases, arguments.jobs):
             trials.append(found)
             show(_line(found))
-        for line in ("", *_summary(trials)):
+        for line in _summary(trials):
             show(line)
 
 

@@ -9,21 +9,23 @@ import numpy as np
 from scipy import integrate, stats
 
 from fdbsde import Brownian, Problem
-from fdbsde.formulas.tree import evaluate
+from fdbsde.formulas.tree import Array, evaluate
 
 from .payoffs import payoff_sample
 from .shapes import PROFILES
-from .truths import Known, Random, Truth, pick, sign
+from .truths import Delta, Known, Random, Truth, pick, sign
 
 _DRIVER = "-c/2*sum(z^2)"
 
 
-def _known(label: str, problem: Problem, mean: float, error: float) -> Known:
-    """From E exp(-c g) and its error."""
+def transformed(problem: Problem, fine: Array, coarse: Array) -> Truth:
+    """The truth from E exp(-c g) and then its derivatives in the start, as a fine and a coarse rule give them."""
     c = problem.parameters["c"]
-    value = -math.log(mean) / c
+    mean, errors = float(fine[0]), np.abs(fine - coarse) + 1e-9
+    value, gradient = -math.log(mean) / c, -fine[1:] / (c * mean)
+    delta = Delta(gradient, errors[1:] / abs(c * mean) + np.abs(gradient) * errors[0] / mean)
     effect = value - float(payoff_sample(problem).mean())
-    return Known(label, problem, Truth(value, error / abs(c * mean), effect))
+    return Truth(value, float(errors[0]) / abs(c * mean), effect, delta)
 
 
 def _mixture(random: Random, d: int) -> Known:
@@ -32,7 +34,7 @@ def _mixture(random: Random, d: int) -> Known:
     volatility = random.uniform(0.6, 1.3, d)
     variance = volatility**2 * maturity
     count = int(random.integers(2, 5))
-    mean = random.uniform(0.05, 0.3)
+    mean, slopes = random.uniform(0.05, 0.3), np.zeros(d)
     parameters: dict[str, Any] = {"c": sign(random) * random.uniform(0.5, 2), "floor": mean}
     for j in range(count):
         width = math.sqrt(d) * variance.mean() * random.uniform(0.7, 2)
@@ -40,6 +42,7 @@ def _mixture(random: Random, d: int) -> Known:
         logarithm = -np.sum(np.log1p(variance / width) + offset**2 / (width + variance)) / 2
         share = random.uniform(0.2, 1)
         mean += share
+        slopes += share * offset / (width + variance)
         parameters |= {f"m{j}": start + offset, f"s{j}": 2 * width, f"h{j}": math.log(share) - logarithm}
     bumps = " + ".join(f"exp(h{j} - sum((x - m{j})^2)/s{j})" for j in range(count))
     problem = Problem(
@@ -49,7 +52,8 @@ def _mixture(random: Random, d: int) -> Known:
         driver=_DRIVER,
         parameters=parameters,
     )
-    return _known(f"mixture of {count} Gaussians", problem, mean, 1e-12)
+    exact = np.append(mean, slopes)
+    return Known(f"mixture of {count} Gaussians", problem, transformed(problem, exact, exact))
 
 
 def _radial(random: Random, d: int, opaque: bool) -> Known:
@@ -73,10 +77,17 @@ def _radial(random: Random, d: int, opaque: bool) -> Known:
     formula = PROFILES[profile].format("(sum(x^2) - centre)/width")
     radii = np.linspace(1e-12, math.sqrt(law.isf(1e-15)), 8001)
     payoffs = evaluate(stated(Brownian(), formula).equation.terminal, x=radii[None])
-    integrand = np.exp(-c * payoffs) * 2 * radii * law.pdf(radii**2)
-    fine, coarse = (integrate.simpson(integrand[::skip], x=radii[::skip]) for skip in (1, 4))
+    # The density's derivative in the noncentrality is half its change with two more degrees of freedom.
+    raised = stats.ncx2(d + 2, start @ start / variance, scale=variance)
+    integrands = np.exp(-c * payoffs) * 2 * radii * np.array([law.pdf(radii**2), raised.pdf(radii**2)])
+
+    def integrals(skip: int) -> Array:
+        mean, raised_mean = integrate.simpson(integrands[:, ::skip], x=radii[::skip])
+        return np.append(mean, (raised_mean - mean) * start / variance)
+
     problem = stated(Brownian(start=start, volatility=volatility), function if opaque else formula)
-    return _known(f"radial {profile}{', Python function' * opaque}", problem, fine, abs(fine - coarse) + 1e-9)
+    label = f"radial {profile}{', Python function' * opaque}"
+    return Known(label, problem, transformed(problem, integrals(1), integrals(4)))
 
 
 def cole_hopf(random: Random, d: int) -> Known:

@@ -12,7 +12,7 @@ from scipy.linalg import cholesky
 from fdbsde import SDE, Brownian, Problem
 from fdbsde.formulas.tree import Array
 
-from .truths import Known, Random, Truth
+from .truths import Delta, Known, Random, Truth
 
 
 class _Regulator(NamedTuple):
@@ -26,8 +26,8 @@ class _Regulator(NamedTuple):
     running: Array
     final: Array
 
-    def value(self, c: float, tol: float) -> float:
-        """u = x'Px / 2 + p.x + q, integrated in the time to maturity."""
+    def solved(self, c: float, tol: float) -> tuple[float, Array]:
+        """The value and the gradient of u = x'Px / 2 + p.x + q, which is integrated in the time to maturity."""
         d = len(self.start)
         covariance = self.noise @ self.noise.T
 
@@ -44,12 +44,14 @@ class _Regulator(NamedTuple):
 
         last = np.append(self.final, np.zeros(d + 1))
         P, p, q = parts(solve_ivp(rates, (0, self.maturity), last, "DOP853", rtol=tol, atol=tol).y[:, -1])
-        return float(self.start @ P @ self.start / 2 + p @ self.start + q)
+        return float(self.start @ P @ self.start / 2 + p @ self.start + q), P @ self.start + p
 
     def truth(self, c: float) -> Truth:
-        value = self.value(c, 1e-11)
-        error = abs(value - self.value(c, 1e-8)) + 1e-10 * abs(value)
-        return Truth(value, error, value - self.value(0, 1e-6))
+        value, gradient = self.solved(c, 1e-11)
+        rough_value, rough_gradient = self.solved(c, 1e-8)
+        error = abs(value - rough_value) + 1e-10 * abs(value)
+        delta = Delta(gradient, np.abs(gradient - rough_gradient) + 1e-10)
+        return Truth(value, error, value - self.solved(0, 1e-6)[0], delta)
 
 
 def diagonal_riccati(random: Random, d: int) -> Known:

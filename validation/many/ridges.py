@@ -46,7 +46,7 @@ def rotated_sum(random: Random, d: int) -> Known:
 
     ridges = list(zip(directions, weights, costs, strict=True))
     truths = [by_fd(assembled(direction @ start, [([1.0], weight, cost)])) for direction, weight, cost in ridges]
-    return Known(f"{count} x {profile}, quadratic", assembled(start, ridges), total(truths))
+    return Known(f"{count} x {profile}, quadratic", assembled(start, ridges), total(truths).through(directions))
 
 
 def ridge(random: Random, d: int) -> Known:
@@ -68,4 +68,4 @@ def ridge(random: Random, d: int) -> Known:
 
     line = along(Brownian(start=direction @ start, drift=direction @ drift), [1.0])
     problem = along(Brownian(start=start, drift=drift, volatility=volatility, correlation=correlation), direction)
-    return Known(f"{profile}, {driver}", problem, by_fd(line))
+    return Known(f"{profile}, {driver}", problem, by_fd(line).through(direction[None]))

@@ -5,20 +5,35 @@ from __future__ import annotations
 import math
 import statistics
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import fdbsde
 
 from ..outcomes import HEADER, Outcome, Tally
 from ..verdicts import SHARE_OF_EFFECT
+from .deltas import DeltaTally, Entries, judged_entries
 from .families import draw, own_seed
 
-SUMMARY = [*HEADER, "with omits", "median error / scale", "median s"]
+SUMMARY = [
+    *HEADER,
+    "with omits",
+    "median error / scale",
+    "under 1%",
+    "median reported / true",
+    "of so many",
+    "median s",
+    "median CPU s",
+]
+# A truth says how wide an error is only if its own is at most this share of it.
+_SHARE_OF_ERROR = 0.1
 
 
 class Trial(NamedTuple):
-    """`failure` says why there is no answer: the solve raised, or its error is not finite."""
+    """`failure` says why there is no answer: the solve raised, or its error is not finite.
+
+    The last three fields are those of `Entries`, and are flat so that JSON keeps them.
+    """
 
     family: str
     seed: int
@@ -32,7 +47,15 @@ class Trial(NamedTuple):
     error: float
     omits: str
     seconds: float
+    processor_seconds: float
     failure: str
+    delta_widths: list[float]
+    delta_distances: list[float]
+    delta_misses: list[float]
+
+    @property
+    def entries(self) -> Entries:
+        return Entries(self.dimension, self.delta_widths, self.delta_distances, self.delta_misses)
 
     @property
     def miss(self) -> float:
@@ -49,7 +72,7 @@ class Trial(NamedTuple):
 
 
 def most_dimensions(method: str, family: str) -> int:
-    if (method, family) == ("nested", "euler-sum"):
+    if (method, family) in (("nested", "euler-sum"), ("nested", "root-sum")):
         return 12  # It estimates a d by d matrix for each regression, which takes many minutes in 100 dimensions.
     return {"stratified": 10, "fd": 3}.get(method, 100)
 
@@ -57,7 +80,7 @@ def most_dimensions(method: str, family: str) -> int:
 def trial(family: str, seed: int, method: str, most: int) -> Trial:
     case = draw(family, seed, most)
     value, error, omits = math.nan, math.nan, ""
-    started = time.perf_counter()
+    started, processor_started = time.perf_counter(), time.process_time()
     try:
         solution = fdbsde.solve(case.problem, method, seed=own_seed(family, seed))
     except Exception as raised:  # Whatever it is, the user got no answer.
@@ -65,9 +88,10 @@ def trial(family: str, seed: int, method: str, most: int) -> Trial:
     else:
         value, error, omits = float(solution.value), float(solution.error), "+".join(solution.omits)
         failure = "" if math.isfinite(error) else f"the error is {error}"
-    seconds = time.perf_counter() - started
+    seconds = (time.perf_counter() - started, time.process_time() - processor_started)
+    entries = Entries(case.problem.dimension, [], [], []) if failure else judged_entries(solution, case.delta)
     posed = (family, seed, case.problem.dimension, case.label, case.truth, case.truth_error, case.scale, case.effect)
-    return Trial(*posed, value, error, omits, seconds, failure)
+    return Trial(*posed, value, error, omits, *seconds, failure, entries.widths, entries.distances, entries.misses)
 
 
 def tally(trials: Sequence[Trial]) -> Tally:
@@ -81,17 +105,41 @@ def median_width(trials: Sequence[Trial]) -> float:
     return statistics.median(each.width for each in trials)
 
 
+def share_narrow(trials: Sequence[Trial]) -> float:
+    """The share of the problems whose reported error is under 1% of the scale."""
+    return statistics.fmean(each.width < 0.01 for each in trials)
+
+
+def excesses(trials: Sequence[Trial]) -> list[float]:
+    """The reported errors over the true ones, for the answers whose truth is ten times as accurate as they claim.
+
+    To choose by the distance from the truth instead would drop just the widest errors, and flatter the median.
+    """
+    judged = [each for each in trials if not each.failure and each.truth_error <= _SHARE_OF_ERROR * each.error]
+    return [each.error / max(abs(each.value - each.truth), 1e-300) for each in judged]
+
+
 def summary(trials: Sequence[Trial]) -> list[str]:
     """The cells under `SUMMARY`."""
+    ratios = excesses(trials)
     return [
         *tally(trials).cells(),
         str(sum(bool(each.omits) for each in trials)),
         f"{median_width(trials):.2%}",
+        f"{share_narrow(trials):.1%}",
+        f"{statistics.median(ratios):.1f}" if ratios else "",
+        str(len(ratios)),
         f"{statistics.median(each.seconds for each in trials):.1f}",
+        f"{statistics.median(each.processor_seconds for each in trials):.1f}",
     ]
 
 
-def by_family(trials: Sequence[Trial]) -> list[list[str]]:
-    """Each family's name and summary."""
+def delta_summary(trials: Sequence[Trial]) -> list[str]:
+    """The cells under `deltas.SUMMARY`."""
+    return DeltaTally([each.entries for each in trials]).cells()
+
+
+def by_family(trials: Sequence[Trial], cells: Callable[[Sequence[Trial]], list[str]] = summary) -> list[list[str]]:
+    """Each family's name and the cells that sum up its trials."""
     names = dict.fromkeys(each.family for each in trials)
-    return [[name, *summary([each for each in trials if each.family == name])] for name in names]
+    return [[name, *cells([each for each in trials if each.family == name])] for name in names]

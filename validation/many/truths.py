@@ -9,11 +9,19 @@ import numpy as np
 
 import fdbsde
 from fdbsde import Problem
+from fdbsde.formulas.tree import Array
 
 from .payoffs import payoff_sample
 
 Random = np.random.Generator
 Choice = TypeVar("Choice")
+
+
+class Delta(NamedTuple):
+    """The true gradient at the start and its error, of shape (d,). An entry that is not known is NaN."""
+
+    entries: Array
+    errors: Array
 
 
 class Truth(NamedTuple):
@@ -22,6 +30,12 @@ class Truth(NamedTuple):
     value: float
     error: float
     effect: float
+    delta: Delta | None = None
+
+    def through(self, jacobian: Array) -> Truth:
+        """The truth for d coordinates, of which this one's m are functions with the derivatives `jacobian` (m, d)."""
+        assert self.delta is not None
+        return self._replace(delta=Delta(self.delta.entries @ jacobian, self.delta.errors @ np.abs(jacobian)))
 
 
 class Known(NamedTuple):
@@ -45,20 +59,27 @@ def _best(problem: Problem, tol: float) -> fdbsde.Solution:
         return missed.solution
 
 
-def by_fd(problem: Problem, accuracy: float = 1e-5) -> Truth:
-    """The value, to `accuracy` times the payoff's size. The parameter k is 1, and at 0 turns the driver off."""
-    payoffs = payoff_sample(problem, paths=500)
-    size = max(float(np.sqrt(np.mean(payoffs**2))), 1e-3)
+def by_fd(problem: Problem, accuracy: float = 1e-5, size: float | None = None) -> Truth:
+    """The value, to `accuracy` times `size`, which by default is the payoff's.
+
+    The parameter k is 1, and at 0 turns the driver off.
+    """
+    if size is None:
+        payoffs = payoff_sample(problem, paths=500)
+        size = max(float(np.sqrt(np.mean(payoffs**2))), 1e-3)
     if problem.equation.american:
         accuracy = max(accuracy, 2e-4)
     solution = _best(problem, accuracy * size)
     without = _best(problem.with_parameters(k=0.0), 3e-3 * size)
-    return Truth(solution.value, solution.error, solution.value - without.value)
+    delta = Delta(solution.delta, np.asarray(solution.delta_error, dtype=float))
+    return Truth(solution.value, solution.error, solution.value - without.value, delta)
 
 
 def total(truths: Sequence[Truth]) -> Truth:
-    """Of a sum of independent problems."""
-    return Truth(*map(float, np.sum(truths, axis=0)))
+    """The truth of a sum of independent problems, whose coordinates follow each other in this order."""
+    value, error, effect = map(float, np.sum([(each.value, each.error, each.effect) for each in truths], axis=0))
+    entries, errors = np.hstack([np.array(each.delta) for each in truths])
+    return Truth(value, error, effect, Delta(entries, errors))
 
 
 def repeats(random: Random, places: int, most: int) -> list[int]:
