@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 import functools
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from fdbsde.errors import InputError, SolverError
-from fdbsde.formulas import Array
-from fdbsde.problem import Difference, Domain, Problem, Shift, deviations
+from fdbsde.formulas import Array, depends_on, substitute, tree
+from fdbsde.problem import Difference, Domain, Problem, Shift, deviations, z_from_delta
 from fdbsde.runtime import parallel_map
 from fdbsde.solving import Derivative
 
@@ -19,11 +20,12 @@ from ..engine.philox import BLOCK
 from ..engine.sampling import GREEKS
 from ..refinement.biases import FIRST_ORDER_FACTOR
 from .biases import time_factors
+from .features import parts_in_state
 from .levels import Level, extreme_path, half_gaps, middles, weighted_mean
 from .points import OF_START, Draws
 from .single import system_equation
 from .structure import Structure
-from .training import likely_box
+from .training import likely_box, started
 from .valuation import followed
 
 # The start moves by this share of its deviation over the horizon, and a number by the second share of its scale.
@@ -81,19 +83,34 @@ def _moves(level: Level) -> Array:
     return np.asarray(moves / np.where(alone.dynamics.logarithmic, start, 1.0))
 
 
-def _error_changes(level: Level, moves: Array, draws: Draws) -> tuple[Array, Array]:
-    """The change (4, d, paths) of the main error over a move, by moving all coordinates at once with random signs."""
-    signs = np.sign(draws.normals(OF_START, 0, len(moves)))
-    (up, weights), (down, _) = (followed(level.scheme, draws, side * moves[:, None] * signs) for side in (1, -1))
+def _one_gradient(level: Level) -> Array | None:
+    """The gradient (d,) at the start of the one feature through which alone the system reads the state; or None."""
+    structure, basis = level.request.structure, level.scheme.basis
+    models, d = structure.models, structure.system.dimension
+    if d == 1 or not basis.features.closed or models.moves or not models.gaussian:
+        return None
+    # The parts of a driver that read x alone are among the feature's. What is left may read x only through a hedge.
+    for driver in structure.drivers.formulas:
+        rest = tree.replace_nodes(driver, dict.fromkeys(parts_in_state([driver]), tree.TIME))
+        is_price = structure.equation.dynamics.logarithmic[0]
+        if depends_on(substitute(rest, {"grad": tree.GRAD / tree.X}) if is_price else rest, "x", d):
+            return None
+    return np.asarray(basis.feature_gradients(0.0, started(level.scheme, np.zeros((d, 1))))[1][0, :, 0])
+
+
+def _error_changes(level: Level, offsets: Array, draws: Draws) -> tuple[Array, Array]:
+    """The change (4, k, paths) of the main error over each of the `offsets` (d, k), all made at once with random signs."""
+    signs = np.sign(draws.normals(OF_START, 0, offsets.shape[1]))
+    (up, weights), (down, _) = (followed(level.scheme, draws, side * offsets @ signs) for side in (1, -1))
     return (up - down)[:, level.scheme.system.main, None] * signs / 2, weights
 
 
-def _raw_delta(level: Level, moves: Array) -> _Slope:
-    """The change of the value over each move, at its slope at the start."""
-    main, offsets = level.scheme.system.main, np.diag(moves)
+def _raw_delta(level: Level, offsets: Array) -> _Slope:
+    """The change of the value over each of the raw `offsets` (d, k), at its slope at the start."""
+    main = level.scheme.system.main
     fitted, wider = ((level.fitted(k * offsets) - level.fitted(-k * offsets))[main] / (2 * k) for k in (1, 2))
     jobs = level.jobs(GREEKS, 0, max(int(_PATH_SHARE * level.paths) // BLOCK, _LEAST_BLOCKS))
-    changes, weights = zip(*parallel_map(functools.partial(_error_changes, level, moves), jobs), strict=True)
+    changes, weights = zip(*parallel_map(functools.partial(_error_changes, level, offsets), jobs), strict=True)
     # The gaps can change over one deviation of the state; and the length of the move has a bias of second order.
     unseen = (level.summary.policy[main] + level.summary.fit[main]) * _START_SHARE + np.abs(wider - fitted) / 2
     return _slope(fitted, np.concatenate(changes, axis=-1), np.concatenate(weights), unseen)
@@ -103,9 +120,16 @@ def delta_of(levels: Sequence[Level]) -> tuple[Array, Array]:
     """Delta (d,) and its error, from the last one or two levels. Both are NaN for a start on a bound."""
     structure = levels[-1].request.structure
     moves, dynamics = _moves(levels[-1]), structure.equation.dynamics
-    change, error = _combined([_raw_delta(each, moves) for each in levels], _time_factor(structure))
-    lengths = np.where(moves > 0, moves, np.nan) * np.where(dynamics.logarithmic, dynamics.start, 1.0)
-    return change / lengths, error / lengths
+    stretch, gradient = np.where(dynamics.logarithmic, dynamics.start, 1.0), _one_gradient(levels[-1])
+    if gradient is None or not (moved := np.abs(gradient) @ (moves * stretch)) > 0:
+        offsets, per_change = np.diag(moves), 1 / (np.where(moves > 0, moves, np.nan) * stretch)
+    else:
+        # One move along the feature shows all of delta, and is kept to the same share of the feature's deviation.
+        z = z_from_delta(structure.in_starting_mode, 0.0, dynamics.start[None], gradient[None])
+        share = min(_START_SHARE * np.linalg.norm(z) * math.sqrt(structure.system.horizon) / moved, 1.0) or 1.0
+        offsets, per_change = (share * np.sign(gradient) * moves)[:, None], gradient / (share * moved)
+    change, error = _combined([_raw_delta(each, offsets) for each in levels], _time_factor(structure))
+    return change * per_change, error * np.abs(per_change)
 
 
 def _repeated(level: Level, problem: Problem) -> Level:

@@ -29,7 +29,10 @@ def test_a_term_on_four_assets_meets_fd_on_their_mean(name):
     several, one = on_geometric_mean(dataclasses.replace(PUT, **TERMS[name]), [100] * 4, [0.2, 0.3, 0.25, 0.35], 0.4)
     found = fdbsde.solve(several, tol=0.05, seed=1)
     assert found.method == "regression"
-    assert abs(found.value - fdbsde.solve(one, "fd").value) < 1.6 * found.error
+    truth = fdbsde.solve(one, "fd")
+    assert abs(found.value - truth.value) < 1.6 * found.error
+    assert all(abs(found.delta - truth.delta[0] / 4) < 1.6 * found.delta_error)
+    assert all(found.delta_error < 0.2 * abs(found.delta))
 
 
 def test_a_saved_knock_in_keeps_its_surface(tmp_path):
