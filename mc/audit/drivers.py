@@ -51,6 +51,9 @@ _SMOOTH = (
     "cos",
     "tanh",
 )
+# Under a quadratic driver: the least share of its gap that stays in the error, which is empirical; and the c^2 variance
+# from which the fit is not trusted.
+_LEAST_SHARE, _MOST_EXPONENT = 0.25, 4.0
 # The most `drift_distance` that enters the error. A fit is not trusted from 1 on.
 _MOST_DISTANCE = 10
 
@@ -163,18 +166,25 @@ def guessed_gap(
     return Audit(error=error, branch_noise=error * noise_share, trusted=distance < 1)
 
 
+def _log_discount(found: Residuals) -> float:
+    """The furthest that the logarithm of a path's discount is from 0."""
+    return float(np.abs(np.log(found.discounts() + TINY)).max())
+
+
 def _quadratic_driver(curvature: float, found: Residuals) -> Audit:
     """For f = c |z|^2 / 2 the gap is c / 2 times the variance, in any direction.
 
-    Half of it stays in the error, for the differences between replications and the discount. The next term, the
-    third cumulant, is smaller by about c times the deviation, so the result is not trusted where that is large.
+    A share of it stays in the error, for the steps and the discount. The higher cumulants add a share that grows with
+    the chi-squared distance exp(c^2 variance) - 1 between the laws of the paths under the fit and under the solution.
     """
     likely, most = (found.with_linear_odd(at_most=each) for each in (False, True))
     variance, noise = covariance(found, *path_residuals(likely))
     variance, noise = max(variance, 0.0), math.hypot(noise, odd_variance(most) - odd_variance(likely))
     gap, gap_noise = curvature / 2 * variance, abs(curvature) / 2 * noise
-    trusted = abs(curvature) * math.sqrt(variance) < 2
-    return Audit(correction=gap, error=abs(gap) / 2 + gap_noise, branch_noise=gap_noise, trusted=trusted)
+    exponent = min(curvature**2 * variance, _MOST_EXPONENT)
+    share = _LEAST_SHARE + _log_discount(found) + math.expm1(exponent) / 2
+    error = share * abs(gap) + gap_noise
+    return Audit(correction=gap, error=error, branch_noise=gap_noise, trusted=exponent < _MOST_EXPONENT)
 
 
 def _curvature(equation: Equation) -> float | None:
@@ -194,7 +204,7 @@ def driver_audit(
     assert fitted.driver is not None
     curvature = fitted.simulation.equation.derived(_curvature)
     # The variance is discounted twice and the gap once, so they agree only while the discount is near 1.
-    if curvature and np.abs(np.log(found.discounts() + TINY)).max() < _SMALL_DISCOUNT:
+    if curvature and _log_discount(found) < _SMALL_DISCOUNT:
         return _quadratic_driver(curvature, found)
     located = _located(fitted, coarser, fitted.driver, found) if coarser else None
     return located or guessed_gap(fitted, fitted.driver, found, stream, effort, negligible)

@@ -189,3 +189,16 @@ def test_euler_steps_start_short_enough_for_a_stiff_drift():
     problem = Problem(model=SDE(start=1, drift="-100*x", diffusion=10), maturity=1, terminal="x**2")
     found = solve(problem, "regression", seed=1, budget=1e8)
     assert abs(found.value - 0.5) < found.error < 1
+
+
+@pytest.mark.parametrize("seed", [1, 2])
+def test_a_strong_quadratic_driver_does_not_hide_its_higher_cumulants(seed):
+    """The truth is -log E exp(-40 g) / 40, by quadrature over the chi-squared law."""
+    problem = Problem(
+        model=Brownian(dimension=100, volatility="sqrt(2)"),
+        maturity=1,
+        terminal="log((1 + sum(x**2))/2)",
+        driver="-20*sum(z**2)",
+    )
+    found = solve(problem, "regression", seed=seed, basis="splines", budget=1e8)
+    assert abs(found.value - 4.013074) < 1.6 * found.error
