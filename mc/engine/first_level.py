@@ -23,6 +23,8 @@ _FEWEST_STEPS, _MOST_STEPS = 4, 512
 # is about 0.04.
 _TOLERATED_MOVE = 0.25
 _BLOCKS = 4
+# Empirical: with fewer steps, two levels of a square-root coordinate may not show its bias.
+_MOST_FOR_ROOTS = 8
 
 
 def _quartiles(simulation: Simulation, steps: int) -> Array:
@@ -55,3 +57,11 @@ def _resolving_steps(equation: Equation) -> int:
 def first_level_steps(simulation: Simulation) -> int:
     """The fewest steps that are stable, leave a general model's paths near the true ones, and serve a long right."""
     return max(simulation.equation.derived(_resolving_steps), simulation.grids.steps_for_exercise)
+
+
+def fewest_first_steps(simulation: Simulation) -> int:
+    """The `first_level_steps` of a method whose work grows with their square. It gives square roots only a few."""
+    steps = first_level_steps(simulation)
+    if steps > simulation.stable_steps:
+        return steps
+    return max(simulation.grids.steps_without_roots, min(steps, _MOST_FOR_ROOTS))

@@ -100,6 +100,13 @@ class PathGrids:
         for_bridge = math.ceil(min(self._bridge.resolving_steps, MOST_BRIDGE_STEPS)) if self._bridge else 1
         return max(self._steps_for_model(), for_bridge)
 
+    @property
+    def steps_without_roots(self) -> int:
+        """The `stable_steps` but for those of square-root coordinates, whose steps are stable at any length."""
+        if self._bridge or isinstance(self.equation.dynamics, GaussianDynamics | HestonDynamics):
+            return self.stable_steps
+        return self._steps_for_drift()
+
     @functools.cached_property
     def _decay(self) -> float:
         """The rate at which the steps of a long American right thin out, or 0.

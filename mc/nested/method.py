@@ -12,7 +12,7 @@ from fdbsde.solving import Declaration, Defaults, Estimate, Goal, Support, chose
 from fdbsde.studies import Risk
 
 from ..engine.events import has_contract
-from ..engine.first_level import first_level_steps
+from ..engine.first_level import fewest_first_steps
 from ..engine.simulation import Simulation
 from ..engine.taming import require_no_divergence
 from ..refinement.biases import biases_of, narrow_band
@@ -114,7 +114,7 @@ class Nested(NestedOptions):
         if band := narrow_band(simulation, len(plan.horizons)):
             outcome = band.allowed_for(outcome, goal)
             notes.append(band.note)
-        resolves_paths = len(plan.horizons) >= first_level_steps(simulation)
+        resolves_paths = len(plan.horizons) >= fewest_first_steps(simulation)
         measured = {
             # Dates that leave no step to drop leave the error in time unmeasured.
             "time": outer.rough is not None and not band and resolves_paths,

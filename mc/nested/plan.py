@@ -12,7 +12,7 @@ from fdbsde.formulas import Array
 from fdbsde.runtime import parallel_map
 from fdbsde.solving import Goal
 
-from ..engine.first_level import first_level_steps
+from ..engine.first_level import fewest_first_steps
 from ..engine.philox import BLOCK, Stream, purpose
 from ..engine.sampling import FRESH, INNER
 from ..engine.simulation import Simulation
@@ -160,7 +160,7 @@ class Planner:
         """Make the plan. The usual steps are first doubled until the implicit step converges."""
         simulation = self._simulation
         steps = 2 * _DEFAULT_STEPS if simulation.equation.american else _DEFAULT_STEPS
-        steps = max(steps, min(2 * first_level_steps(simulation), MOST_FIRST_STEPS))
+        steps = max(steps, min(2 * fewest_first_steps(simulation), MOST_FIRST_STEPS))
         while True:
             try:
                 return self._plan_from(self._first_times(steps)) if self._options.paths else self._first_plan(steps)

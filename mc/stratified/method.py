@@ -19,7 +19,7 @@ from fdbsde.problem import Equation, Problem
 from fdbsde.runtime import shortage
 
 from ..engine.backward import LEAVING
-from ..engine.first_level import first_level_steps
+from ..engine.first_level import fewest_first_steps
 from ..engine.paths import ForwardScheme, from_blocks
 from ..engine.philox import BLOCK, Stream, purpose
 from ..engine.sampling import PILOT, PLACES, SOURCE_PLACES, SOURCE_TRAINING, TRAINING, blocks_for, pilot
@@ -114,7 +114,7 @@ class Cubes(Family):
         simulation = self.simulation
         if self.options.steps:
             return simulation.times(self.options.steps, graded=False)
-        steps = max(4, simulation.periods, first_level_steps(simulation))
+        steps = max(4, simulation.periods, fewest_first_steps(simulation))
         if not simulation.exact_in_time:
             steps <<= level
         return simulation.times(steps, graded=True, least=1 << level, from_start=True)

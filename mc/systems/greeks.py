@@ -99,7 +99,7 @@ def _one_gradient(level: Level) -> Array | None:
 
 
 def _error_changes(level: Level, offsets: Array, draws: Draws) -> tuple[Array, Array]:
-    """The change (4, k, paths) of the main error over each of the `offsets` (d, k), all made at once with random signs."""
+    """The change (4, k, paths) of the main error over each of the `offsets` (d, k), made at once with random signs."""
     signs = np.sign(draws.normals(OF_START, 0, offsets.shape[1]))
     (up, weights), (down, _) = (followed(level.scheme, draws, side * offsets @ signs) for side in (1, -1))
     return (up - down)[:, level.scheme.system.main, None] * signs / 2, weights
