@@ -24,7 +24,7 @@ def clipped(equation: Equation, found: Estimate, tol: float | None) -> Estimate:
         return found
     least, most = equation.derived(comparison_bounds)
     low, high = max(found.value - found.error, least), min(found.value + found.error, most)
-    if low >= high or (found.omits and not (low == least <= found.value <= most == high)):
+    if low >= high or (found.omits and (low, high) != (least, most)):
         return found
     value = min(max(found.value, least), most)
     error = max(value - low, high - value, _ROUNDING * abs(value))

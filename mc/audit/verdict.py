@@ -20,6 +20,7 @@ from .drivers import driver_audit, guessed_gap
 from .findings import Audit, Effort
 from .gaps import ReadingTerm, reading_terms
 from .moments import covariance, mean, path_residuals
+from .rare_jumps import unfound_jumps
 from .residuals import TINY, Residuals, residuals
 
 # A ridge is not proved, so it is taken to be the solution's form only if its fit misses less than this share of |Z|^2.
@@ -95,6 +96,8 @@ def audit(
             has_form = fitted.regressor.ridge is None or verdict.unexplained < _NEARLY_EXACT
             coarser = coarser if has_form else None
             verdict = verdict.plus(driver_audit(fitted, coarser, found, stream, effort, negligible))
+        if fitted.driver and fitted.regressor.ridge is None:
+            verdict = verdict.plus(unfound_jumps(equation, found.kept[-1]))
         if equation.payoff is not None:
             verdict = verdict.plus(_stopping_rule(found))
         for source, term in zip(fitted.sources, equation.derived(reading_terms), strict=True):

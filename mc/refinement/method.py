@@ -24,10 +24,11 @@ from ..engine.blas import one_thread
 from ..engine.options import Sampled
 from ..engine.paths import ForwardScheme
 from ..engine.philox import BLOCK, Stream
+from ..engine.reach import FAR_DRIFT, drift_reach
 from ..engine.sampling import blocks_for
 from ..engine.simulation import Simulation
 from ..engine.sobol import balanced_blocks, sobol_stream
-from ..engine.taming import require_no_divergence
+from ..engine.taming import payments, require_no_divergence
 from ..engine.unseen import unseen_error
 from ..fits.family import Family
 from ..fits.surface import fitted_surface, restored_surface
@@ -162,6 +163,10 @@ class Replicated(Sampled):
         if not best.has_settled:
             outcome = Conclusion(outcome.parts, Status.UNMEASURED, f"{_UNSETTLED}; give more steps, or use method fd")
             unbounded.add("time")
+        if blindness := selection.contradiction or _nothing_met(level):
+            outcome = Conclusion(outcome.parts, Status.UNMEASURED, f"{blindness}; check the value by another method")
+            unbounded.add("basis")
+            notes += (blindness,)
         if band := narrow_band(level.simulation, len(level.design.times) - 1):
             outcome = band.allowed_for(outcome, goal)
             unbounded.add("time")
@@ -186,6 +191,16 @@ class Replicated(Sampled):
         if not level.audit.trusted:
             notes.append(UNTRUSTED)
         return tuple(notes)
+
+
+def _nothing_met(level: SampledLevel) -> str:
+    """A warning if all paths were paid alike, though the driver's drift could lead to states that pay otherwise."""
+    equation = level.simulation.equation
+    if level.path_deviation or equation.derived(payments).deviation:
+        return ""
+    if "x" not in equation.terminal.variables or drift_reach(equation) < FAR_DRIFT:
+        return ""
+    return "all paths were paid the same, but the driver's drift could lead to states that pay otherwise"
 
 
 def _z_of(plan: Plan, delta: Array) -> Array:

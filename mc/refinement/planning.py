@@ -364,9 +364,8 @@ class FamilyRefinement:
         """Whether the fit's bias or its poor hedge matters, and more levels of its family are unlikely to help."""
         audit, deviation = self.fine.audit, self._payoff_deviation
         if self.family.is_quadrature:
-            is_noisy = (
-                self.fine.path_deviation > _NOISY_QUADRATURE * deviation and self.lasting_noise > self._notable_error
-            )
+            is_rough = self.fine.path_deviation > _NOISY_QUADRATURE * max(deviation, abs(self.value))
+            is_noisy = is_rough and self.lasting_noise > self._notable_error
             return len(self.levels) > _SETTLED_LEVELS and (self.biased or is_noisy or not audit.trusted)
         unhedged = self.fine.path_deviation > _UNHEDGED * deviation > 0 and not self._sees_the_whole_state
         if not audit.trusted or (

@@ -17,6 +17,8 @@ from .planning import FamilyRefinement
 
 # Empirical: the share of its error that a family is hoped to keep, while it still improves.
 _HOPED_SHARE = 0.25
+# Two families contradict each other if they differ by so many times the sum of their errors.
+_CONTRADICTION = 3.0
 
 
 def _prospect(each: FamilyRefinement) -> float:
@@ -46,10 +48,26 @@ class FamilySelection:
     def best(self) -> FamilyRefinement:
         """The family that met the goal, or came nearest."""
 
-        def rank(each: FamilyRefinement) -> tuple[bool, bool, bool, float]:
-            return not each.met, not each.has_error, not each.assessment.trusted, each.error
+        def rank(each: FamilyRefinement) -> tuple[bool, bool, bool, bool, float]:
+            # A quadrature reaches further into the tails than any sample, so it is believed before a fit that differs.
+            is_blind = any(other.family.is_quadrature for other in self._contradicting(each))
+            return is_blind, not each.met, not each.has_error, not each.assessment.trusted, each.error
 
         return min(self.tried, key=rank)
+
+    def _contradicting(self, own: FamilyRefinement) -> list[FamilyRefinement]:
+        """The families that vouch for an error of their own, and differ from this one by far more than both errors."""
+        vouched = (each for each in self.tried if each.has_error and each.assessment.trusted)
+        return [each for each in vouched if abs(each.value - own.value) > _CONTRADICTION * (each.error + own.error)]
+
+    @property
+    def contradiction(self) -> str:
+        """In words, how another family contradicts the best one; or nothing."""
+        best = self.best
+        if best.family.is_quadrature or not (others := self._contradicting(best)):
+            return ""
+        rival = others[0]
+        return f"the {rival.family.name} fit gave {rival.value:.6g} +/- {rival.error:.2g}, so one fit misses a term"
 
     def assessment(self) -> Assessment:
         return self.best.assessment if self.tried else NO_VALUE_YET
@@ -112,6 +130,8 @@ class FamilySelection:
             self._active.remove(current)
         else:
             current.review(budget)
+            if current.met:  # The loop goes on only if a quadrature contradicts it.
+                self._active.remove(current)
 
     def diagnostics(self) -> dict[str, Any]:
         chosen = self.best

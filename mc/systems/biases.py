@@ -4,14 +4,14 @@ from __future__ import annotations
 
 import functools
 
-from fdbsde.formulas import ZERO, Node, apply, substitute, tree
+from fdbsde.formulas import ZERO, Node, apply, growth, substitute, tree
 from fdbsde.problem import Condition, Equation, KnockOut, Role, Schedule, entries_read, specialised
 
 from ..engine.simulation import Simulation
 from ..refinement.biases import FIRST_ORDER_FACTOR, HALF_ORDER_FACTOR, time_factor
 from .barriers import knocked_into, without_rebate
 from .features import formulas_of_system, merged, parts_in_state, spread_over
-from .structure import Structure
+from .structure import Structure, formulas_read_by
 
 
 def _total(formulas: list[Node]) -> Node:
@@ -51,6 +51,13 @@ def stand_ins(equation: Equation) -> list[Equation]:
     return found
 
 
+def _is_steep(structure: Structure) -> bool:
+    """Whether a driver that grows faster than z meets a jump in x, beside which z is as large as a step allows."""
+    paid = (formula for action in structure.actions for formula in formulas_read_by(action))
+    has_jumps = any(node.op in (*tree.JUMPS, "where") and "x" in node.variables for node in tree.walk(paid))
+    return has_jumps and any(growth(each, frozenset({"z", "grad"})) > 1 for each in structure.drivers.formulas)
+
+
 def time_factors(equation: Equation) -> list[float]:
     """For each component, the bias of the steps as a multiple of the change from half as many."""
     structure = equation.derived(Structure)
@@ -61,7 +68,7 @@ def time_factors(equation: Equation) -> list[float]:
     if structure.drivers.hedged or structure.drivers.linear.is_stiff or structure.outruns_steps or structure.continuous:
         factor = max(factor, FIRST_ORDER_FACTOR)
     american = [each for each in structure.actions if each.condition.continuous]
-    if not all(map(_can_stand_alone, _continuous_terms(structure))):
+    if _is_steep(structure) or not all(map(_can_stand_alone, _continuous_terms(structure))):
         factor = HALF_ORDER_FACTOR
     # The chances of missing correlated faces are multiplied, as if they were independent.
     if any(bridge.correlated for each in structure.barriers for bridge in each.bridges):

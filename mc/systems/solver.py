@@ -74,7 +74,7 @@ def unmet_by_system(equation: Equation) -> str | None:
 
 
 def _first_steps(structure: Structure) -> int:
-    factor = structure.equation.derived(time_factors)[structure.system.main] if structure.continuous else 0.0
+    factor = structure.equation.derived(time_factors)[structure.system.main] if not structure.exact_in_time else 0.0
     return max(structure.first_steps(), HALF_ORDER_STEPS if factor == HALF_ORDER_FACTOR else 0)
 
 

@@ -19,6 +19,8 @@ from ..levels import SampledLevel
 
 # A derivative is of first order in the step, even where the value is of second. This is 1 / (2 - 1) with a margin.
 _FIRST_ORDER_FACTOR = 1.5
+# Steps move the boundary of an American right by the root of their length, and near it the slope follows.
+_AMERICAN_FACTOR = 2.5
 # With one level, the check only doubles the step of a difference. This is 1 / (4 - 1) with the same margin.
 _DIFFERENCE_FACTOR = 0.5
 # The share of a solve's work that the coarse level gets, of what both get.
@@ -104,7 +106,7 @@ class Plan(NamedTuple):
         """Derivatives and their errors, from one estimator on the last two levels."""
         if coarse is None:
             return fine.mean, fine.noise
-        factor = max(self.bias_per_gap, _FIRST_ORDER_FACTOR)
+        factor = max(self.bias_per_gap, _AMERICAN_FACTOR if self.simulation.equation.american else _FIRST_ORDER_FACTOR)
         return from_two(fine.mean, coarse.mean, (fine.noise, coarse.noise), factor)
 
     def control_bias(self, control_size: float = 1.0) -> float:
