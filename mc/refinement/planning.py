@@ -53,8 +53,9 @@ _BRANCHING_SHARE = 0.5  # The noise for which the branches of a contract's paths
 _AUDIT_OVER_NOISE = 4
 # A better fit is made in place of more paths, if those would cost so many times as much.
 _REFIT = 2.0
-# Levels have not settled while they differ by this share of the value. With so many, no more are made for that reason.
-_UNSETTLED_SHARE, _MOST_UNSETTLED = 0.2, 6
+# Levels have not settled while they differ by this share of the value. No more are made for that reason once
+# there are so many, or once they have taken this share of the budget.
+_UNSETTLED_SHARE, _MOST_UNSETTLED, _UNSETTLED_BUDGET = 0.2, 6, 0.5
 # The scale of a value is at least this share of the deviation of its payments.
 _LEAST_SPREAD = 0.1
 # The audit's noise matters beyond these shares of its own error and of the whole.
@@ -121,7 +122,9 @@ class FamilyRefinement:
             return False
         # Where noise is small, the steps of order 1/2 are what limits the error, and the first levels do not show them.
         is_early = self._half_order and self.family.is_quadrature and self.levels[-3].design.last < HALF_ORDER_STEPS
-        return (self.has_settled and not is_early) or len(self.levels) >= _MOST_UNSETTLED
+        # The next level may cost many times all those before, and would be made whatever the budget.
+        gives_up = len(self.levels) >= _MOST_UNSETTLED or self.spent > _UNSETTLED_BUDGET * self.goal.budget
+        return not is_early and (self.has_settled or gives_up)
 
     @property
     def has_settled(self) -> bool:
