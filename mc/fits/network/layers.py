@@ -1,7 +1,8 @@
 """A small neural network with its gradient, and Adam (Kingma and Ba, 2015). Inputs are (inputs, n), in float32.
 
 It has two hidden layers, and its output also sees the inputs directly. Training needs the derivative of the output
-along one direction for each sample, which is carried forward beside the values.
+along one direction for each sample, which is carried forward beside the values. A whole pass over some samples is one
+kernel, so that other threads can run Python meanwhile.
 """
 
 from __future__ import annotations
@@ -12,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from fdbsde.kernels import at, inner, kernel
+from fdbsde.kernels import at, inner, kernel, summing
 
 Single = NDArray[np.float32]
 # Adam's beta_1 and beta_2.
@@ -111,45 +112,110 @@ class Network:
         slopes[0] *= (layers.second.T * layers.last) @ slopes[1]
         return outputs, layers.first.T @ slopes[0] + layers.direct[:, None]
 
-    def descent(self, both: Single, labels: Single, value_weights: Single, furthest: float) -> Single:
-        """The gradient in the parameters for labels of output + derivative. `both` holds n inputs and n directions.
 
-        With u the output and v its derivative in a sample's direction, that is the mean of
-        miss * (value_weight grad u + grad v), where miss = u + v - label, clipped at `furthest` (Huber, 1964).
-        """
-        layers, count = self.layers, len(labels)
-        first_sums = layers.first @ both
-        first, second = np.empty((2, *first_sums.shape), np.float32)
-        _forward(first_sums, layers.first_biases, first)
-        second_sums = layers.second @ first
-        _forward(second_sums, layers.second_biases, second)
-        outputs = layers.last @ second + layers.direct @ both
-        misses = (outputs[:count] + layers.level + outputs[count:] - labels).clip(-furthest, furthest) / count
-        adjoint = np.concatenate([value_weights * misses, misses])
-        by_second = np.outer(layers.last, adjoint)
-        _backward(second_sums, layers.second_biases, by_second)
-        by_first = layers.second.T @ by_second
-        _backward(first_sums, layers.first_biases, by_first)
-        gradients = Layers(
-            first=by_first @ both.T,
-            first_biases=by_first[:, :count].sum(axis=1),
-            second=by_second @ first.T,
-            second_biases=by_second[:, :count].sum(axis=1),
-            last=second @ adjoint,
-            direct=both @ adjoint,
-            level=adjoint[:count].sum(keepdims=True),
-        )
-        return np.concatenate([each.ravel() for each in gradients])
+class Samples(NamedTuple):
+    """What the network learns from. With u its output and v the derivative of that in a sample's direction, a label is
+    for u + v, and the miss is clipped at `furthest` (Huber, 1964).
+
+    Attributes
+    ----------
+    inputs, directions : (n, inputs)
+    labels, value_weights : (n,). The loss has the gradient miss * (value_weight grad u + grad v).
+    """
+
+    inputs: Single
+    directions: Single
+    labels: Single
+    value_weights: Single
+    furthest: float
+
+
+@summing
+def _sum_values(adjoints: Single, out: Single) -> None:
+    """Sum the first half of each row."""
+    count = adjoints.shape[1] // 2
+    for j in range(len(adjoints)):
+        own, total = at(adjoints, 2 * j * count), np.float32(0)
+        for m in range(count):
+            total += own[m]
+        out[j] = total
+
+
+@kernel
+def batch_gradient(layers: Layers, samples: Samples, batch: NDArray[np.int64], space: Single, out: Layers) -> None:
+    """The mean gradient of the loss over the rows `batch`. `space` has the shape (6, width, 2 len(batch))."""
+    count, (width, inputs) = len(batch), layers.first.shape
+    first_sums, first, by_first = space[0], space[1], space[2]
+    second_sums, second, by_second = space[3], space[4], space[5]
+    both = np.empty((2 * count, inputs), np.float32)
+    for m in range(count):
+        own, along = at(samples.inputs, batch[m] * inputs), at(samples.directions, batch[m] * inputs)
+        for k in range(inputs):
+            both[m, k], both[count + m, k] = own[k], along[k]
+    np.dot(layers.first, both.T, first_sums)
+    _forward(first_sums, layers.first_biases, first)
+    np.dot(layers.second, first, second_sums)
+    _forward(second_sums, layers.second_biases, second)
+
+    adjoint, direct = np.dot(layers.last, second), np.dot(both, layers.direct)
+    out.level[0] = 0
+    for m in range(count):
+        guess = adjoint[m] + direct[m] + layers.level[0] + adjoint[count + m] + direct[count + m]
+        miss = guess - samples.labels[batch[m]]
+        miss = (math.copysign(samples.furthest, miss) if abs(miss) > samples.furthest else miss) / count
+        adjoint[m], adjoint[count + m] = samples.value_weights[batch[m]] * miss, miss
+        out.level[0] += adjoint[m]
+
+    for j in range(width):
+        own, last = at(by_second, 2 * j * count), layers.last[j]
+        for m in range(2 * count):
+            own[m] = last * adjoint[m]
+    _backward(second_sums, layers.second_biases, by_second)
+    np.dot(layers.second.T, by_second, by_first)
+    _backward(first_sums, layers.first_biases, by_first)
+    np.dot(by_first, both, out.first)
+    _sum_values(by_first, out.first_biases)
+    np.dot(by_second, first.T, out.second)
+    _sum_values(by_second, out.second_biases)
+    np.dot(second, adjoint, out.last)
+    np.dot(adjoint, both, out.direct)
+
+
+@kernel
+def _descend(
+    layers: Layers,
+    gradients: Layers,
+    state: tuple[Single, ...],
+    samples: Samples,
+    batches: NDArray[np.int64],
+    rates: Single,
+) -> None:
+    """An update for each row of `batches`. `state` has the vectors behind those two layers, and Adam's moments."""
+    parameters, gradient, mean, square = state
+    space = np.empty((6, len(layers.last), 2 * batches.shape[1]), np.float32)
+    mean_gain, square_gain = np.float32(1 - _DECAYS[0]), np.float32(1 - _DECAYS[1])
+    for index in range(len(batches)):
+        batch_gradient(layers, samples, batches[index], space, gradients)
+        rate = rates[index]
+        for k in range(len(parameters)):
+            mean[k] += mean_gain * (gradient[k] - mean[k])
+            square[k] += square_gain * (gradient[k] * gradient[k] - square[k])
+            parameters[k] -= rate * mean[k] / (np.sqrt(square[k]) + np.float32(1e-12))
 
 
 class Adam:
-    def __init__(self, size: int) -> None:
-        self._mean, self._square, self._count = np.zeros(size, np.float32), np.zeros(size, np.float32), 0
+    """Moves a network's parameters by m / sqrt(v), for the running means m of their gradient and v of its square."""
 
-    def direction(self, gradient: Single) -> Single:
-        """m / sqrt(v), for the bias-corrected running means m of the gradient and v of its square."""
-        self._count += 1
-        self._mean += (1 - _DECAYS[0]) * (gradient - self._mean)
-        self._square += (1 - _DECAYS[1]) * (gradient * gradient - self._square)
-        mean_correction, square_correction = (1 - decay**self._count for decay in _DECAYS)
-        return math.sqrt(square_correction) / mean_correction * self._mean / (np.sqrt(self._square) + 1e-12)
+    def __init__(self, network: Network) -> None:
+        gradient = Network(network.inputs, network.width)
+        mean, square = np.zeros((2, len(network.parameters)), np.float32)
+        self._layers, self._gradients, self._count = network.layers, gradient.layers, 0
+        self._state = network.parameters, gradient.parameters, mean, square
+
+    def descend(self, samples: Samples, batches: NDArray[np.int64], rates: NDArray[np.float64]) -> None:
+        """Make an update for each row of `batches` (updates, n), at its own one of the `rates`."""
+        counts = self._count + np.arange(1, len(batches) + 1)
+        self._count += len(batches)
+        # Both means start at 0, and so are too small at first.
+        corrected = rates * np.sqrt(1 - _DECAYS[1] ** counts) / (1 - _DECAYS[0] ** counts)
+        _descend(self._layers, self._gradients, self._state, samples, batches, corrected.astype(np.float32))

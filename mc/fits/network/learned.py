@@ -4,20 +4,23 @@ It learns by policy iteration, after E, Han and Jentzen (2017). Paths follow the
 What a path then earns, less the gains of later hedges, is regressed on the value plus the gains of the first hedge.
 That minimises the variance of the residual, which is the integral of |Z - z|^2.
 A round draws `PATHS` new paths and makes one pass over them. A stage is the rounds of one level of refinement.
+A round's paths are drawn during the pass before, so they follow the network as it was a pass earlier. That is so on
+one thread too, and no result depends on the threads.
 """
 
 from __future__ import annotations
 
 import dataclasses
+import functools
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from fdbsde.formulas import Array
 from fdbsde.problem import Equation
-from fdbsde.runtime import checkpoint
+from fdbsde.runtime import parallel_map
 
 from ...engine.paths import ForwardScheme
 from ...engine.philox import BLOCK, Stream
@@ -27,10 +30,11 @@ from ...valuation.arrays import PathStep, point_at
 from ...valuation.fitted import Fitted, FitValues, Regressor
 from ..bases import Features
 from ..samples import living_states
-from .layers import Adam, Network, Single
+from .layers import Adam, Network, Samples, Single
 
 # The units of a hidden layer, the paths of a round, and the samples of an update. All these constants are empirical.
 WIDTH, PATHS, _BATCH = 64, 8 * BLOCK, 256
+_BLOCKS = PATHS // BLOCK
 # Each stage starts at a lower rate than the last. Halving or doubling any of these changes the fit's error little.
 _LEARNING_RATE, _STAGE_DECAY = 6e-3, 0.7
 # The weight of the value against that of the hedge, for each unit of time.
@@ -40,6 +44,8 @@ _FORGETTING = 2.0
 # Huber's loss clips a sample's residual at this many times the root mean square of all.
 _FURTHEST = 4.0
 _TIME_INPUTS = 3
+# A round is drawn in parts, for as many threads. Each keeps so many coordinates of paths, which hides Python's time.
+_PART_NUMBERS = 2**15
 
 
 class NetworkInputs:
@@ -121,6 +127,9 @@ class LearnedFit(Regressor):
         outputs, _ = self.network(inputs, with_gradient=False)
         return self.level + self.size * outputs.astype(float)
 
+    def copy(self) -> LearnedFit:
+        return LearnedFit(self.inputs, self.network.with_parameters(self.network.parameters), self.level, self.size)
+
     def in_double_precision(self) -> LearnedFit:
         parameters: Any = self.network.parameters.astype(float)
         return LearnedFit(self.inputs, self.network.with_parameters(parameters), self.level, self.size)
@@ -161,8 +170,17 @@ class TrainingRows(NamedTuple):
     misses: Array
 
 
-def _samples(fitted: Fitted, learned: LearnedFit, stream: Stream, first_block: int, forgetting: float) -> TrainingRows:
-    """The training rows of `PATHS` paths, at each of their times. With `defect` as in `valuation/stepper.py`,
+def _in_rows(columns: list[Single]) -> Single:
+    """Equal arrays (inputs, n) as one with a row for each sample. Each is turned alone, while it is in the cache."""
+    inputs, count = columns[0].shape
+    rows = np.empty((len(columns), count, inputs), np.float32)
+    for own, each in zip(rows, columns, strict=True):
+        own[:] = each.T
+    return rows.reshape(-1, inputs)
+
+
+def _samples(fitted: Fitted, learned: LearnedFit, stream: Stream, blocks: range, forgetting: float) -> TrainingRows:
+    """The training rows of some blocks of paths, at each of their times. With `defect` as in `valuation/stepper.py`,
 
         guess_i = y_i + (gradient in the raw state) . move_i, which the network gives from `inputs` and `directions`;
         miss_i = defect_i + (y_i + z_i . dW_i - guess_i) + carried_i miss_(i+1), and label_i = guess_i + miss_i.
@@ -171,10 +189,11 @@ def _samples(fitted: Fitted, learned: LearnedFit, stream: Stream, first_block: i
     """
     remembering, times = _Remembering(learned), fitted.forward.times
     fitted = dataclasses.replace(fitted, regressor=remembering)
-    point = point_at(fitted, States.at_start(fitted.forward, PATHS))
+    first_block, count = blocks.start, len(blocks) * BLOCK
+    point = point_at(fitted, States.at_start(fitted.forward, count))
     inputs, directions, guesses, misses, carried = [], [], [], [], []
     for index in range(len(times) - 1):
-        step, normals = PathStep(fitted, point), drawn(stream, first_block, index, fitted.simulation.d, PATHS)
+        step, normals = PathStep(fitted, point), drawn(stream, first_block, index, fitted.simulation.d, count)
         states, (seen, gradients) = point.states, remembering.inputs(point.states)
         move = (step.moved(normals).raw - step.moved(-normals).raw) / 2  # The odd part has mean 0 under any scheme.
         inputs.append(seen)
@@ -190,10 +209,10 @@ def _samples(fitted: Fitted, learned: LearnedFit, stream: Stream, first_block: i
     all_misses = np.concatenate([*misses, point.value - point.y])
     shares, seen = np.diff(times) / times[-1], remembering.inputs(point.states)[0]
     return TrainingRows(
-        np.hstack([*inputs, seen]).T.copy(),
-        np.hstack([*directions, np.zeros_like(seen)]).T.copy(),
+        _in_rows([*inputs, seen]),
+        _in_rows([*directions, np.zeros_like(seen)]),
         np.concatenate([*guesses, point.y]) + all_misses,
-        np.repeat(_VALUE_WEIGHT * np.append(shares, shares[-1]), PATHS),
+        np.repeat(_VALUE_WEIGHT * np.append(shares, shares[-1]), count),
         all_misses,
     )
 
@@ -203,7 +222,9 @@ def untrained(fitted: Fitted, inputs: NetworkInputs, stream: Stream) -> LearnedF
     network = Network.started(inputs.spreads(), WIDTH, np.random.default_rng([stream.seed, stream.purpose]))
 
     def labels(problem: Fitted, level: float) -> Array:
-        return _samples(problem, LearnedFit(inputs, network, level, size=1), stream, first_block=0, forgetting=0).labels
+        return _samples(
+            problem, LearnedFit(inputs, network, level, size=1), stream, range(_BLOCKS), forgetting=0
+        ).labels
 
     last_labels = labels(fitted.without_driver(), level=0)[-PATHS:]
     level = float(np.median(last_labels))
@@ -211,24 +232,55 @@ def untrained(fitted: Fitted, inputs: NetworkInputs, stream: Stream) -> LearnedF
     return LearnedFit(inputs, network, level, size=deviation or abs(level) or 1.0)
 
 
-def trained(start: LearnedFit, grids: list[Fitted], stream: Stream, rounds: int, stage: int) -> LearnedFit:
-    """The network after so many more rounds of paths. They take the grids in turn, so that no time is special."""
-    network = start.network.with_parameters(start.network.parameters)
-    learned, adam = LearnedFit(start.inputs, network, start.level, start.size), Adam(len(network.parameters))
-    random = np.random.default_rng([stream.seed, stream.purpose, 1])
-    for turn in range(rounds):
-        checkpoint()
+class _Stage:
+    """The jobs of one stage of training, which moves the `learned` fit in place."""
+
+    def __init__(self, start: LearnedFit, grids: list[Fitted], stream: Stream, rounds: int, number: int) -> None:
+        self.learned, self._grids, self._stream = start.copy(), grids, stream
+        self._rounds, self._number, self._adam = rounds, number, Adam(self.learned.network)
+        self._random = np.random.default_rng([stream.seed, stream.purpose, 1])
+
+    def draws(self, turn: int) -> list[Callable[[], TrainingRows]]:
+        """The jobs that draw a round under the network as it is now. Rounds take the grids in turn, so that no time is
+        special."""
         # For the first third of stage 0 the network's later values are too poor to stand in for a path's future.
-        forgetting = _FORGETTING if stage > 0 or 3 * turn > rounds else 0.0
-        samples = _samples(grids[turn % len(grids)], learned, stream, turn * PATHS // BLOCK, forgetting)
-        labels = ((samples.labels - learned.level) / learned.size).astype(np.float32)
-        weights = samples.weights.astype(np.float32)
-        furthest = _FURTHEST * float(np.sqrt(np.mean(samples.misses**2))) / learned.size
-        batches = random.permutation(len(labels)).reshape(-1, _BATCH)
-        for index, batch in enumerate(batches):
-            progress = (turn + index / len(batches)) / rounds
-            # The rate warms up over about the first twentieth of a stage, and then falls linearly to 0.
-            rate = _LEARNING_RATE * _STAGE_DECAY**stage * min(20 * progress + 0.02, 1 - progress)
-            both = np.vstack([samples.inputs[batch], samples.directions[batch]]).T
-            network.parameters -= rate * adam.direction(network.descent(both, labels[batch], weights[batch], furthest))
-    return learned
+        forgetting = _FORGETTING if self._number > 0 or 3 * turn > self._rounds else 0.0
+        draw = functools.partial(_samples, self._grids[turn % len(self._grids)], self.learned.copy(), self._stream)
+        size = _BLOCKS
+        while size > 1 and size // 2 * BLOCK * self.learned.inputs.d >= _PART_NUMBERS:
+            size //= 2
+        firsts = range(turn * _BLOCKS, (turn + 1) * _BLOCKS, size)
+        return [functools.partial(draw, range(first, first + size), forgetting) for first in firsts]
+
+    def learn(self, turn: int, parts: list[TrainingRows]) -> None:
+        """Make one pass over the rows of a round."""
+        rows = parts[0] if len(parts) == 1 else TrainingRows(*map(np.concatenate, zip(*parts, strict=True)))
+        labels = ((rows.labels - self.learned.level) / self.learned.size).astype(np.float32)
+        furthest = float(_FURTHEST * np.sqrt(np.mean(rows.misses**2)) / self.learned.size)
+        samples = Samples(rows.inputs, rows.directions, labels, rows.weights.astype(np.float32), furthest)
+        batches = self._random.permutation(len(labels)).reshape(-1, _BATCH)
+        progress = (turn + np.arange(len(batches)) / len(batches)) / self._rounds
+        # The rate warms up over about the first twentieth of a stage, and then falls linearly to 0.
+        shares = np.minimum(20 * progress + 0.02, 1 - progress)
+        self._adam.descend(samples, batches, _LEARNING_RATE * _STAGE_DECAY**self._number * shares)
+
+
+def _together(jobs: list[Callable[[], Any]]) -> list[Any]:
+    """The results of some jobs, on as many threads. A thread does not inherit NumPy's handling of errors."""
+    handling = np.geterr()
+
+    def run(job: Callable[[], Any]) -> Any:
+        with np.errstate(**handling):
+            return job()
+
+    return list(parallel_map(run, jobs))
+
+
+def trained(start: LearnedFit, grids: list[Fitted], stream: Stream, rounds: int, number: int) -> LearnedFit:
+    """The network after the stage with this number, of so many rounds of paths."""
+    stage = _Stage(start, grids, stream, rounds, number)
+    parts = _together([*stage.draws(0)])
+    for turn in range(rounds):
+        following = stage.draws(turn + 1) if turn + 1 < rounds else []
+        _, *parts = _together([functools.partial(stage.learn, turn, parts), *following])
+    return stage.learned

@@ -7,7 +7,9 @@ import pytest
 
 import fdbsde
 from fdbsde import SDE, Brownian, InputError, Problem, solve
-from mc.fits.network.layers import Network
+from mc.engine.blas import one_thread
+from mc.engine.simulation import Simulation
+from mc.fits.network.layers import Network, Samples, batch_gradient
 from mc.fits.structured.structure import Structure
 from validation.cases import call_book, cases
 from validation.cross import ALLOWANCE
@@ -82,6 +84,20 @@ def test_the_learned_fit_needs_no_formula_and_repeats_on_any_threads(monkeypatch
     assert (again.value, again.error) == (found.value, found.error)
 
 
+@pytest.mark.parametrize("d", [2, 64])
+def test_training_has_the_same_bits_on_any_threads(d, monkeypatch):
+    """In 64 dimensions a round is drawn in two parts."""
+    problem = Problem(model=Brownian(dimension=d), maturity=1, terminal="max(x)")
+
+    def parameters(threads):
+        monkeypatch.setenv("FDBSDE_THREADS", threads)
+        (family,) = fdbsde.Regression(basis="learned", training=3000).families(problem.equation.derived(Simulation), 1)
+        with one_thread():
+            return family.design(0, None).fit(0).regressor.network.parameters
+
+    assert (parameters("1") == parameters("3")).all()
+
+
 def test_the_networks_derivatives_match_differences():
     random = np.random.default_rng(0)
     network = Network(3, 5)
@@ -97,8 +113,12 @@ def test_the_networks_derivatives_match_differences():
 
     steps = np.eye(len(network.parameters), dtype=np.float32) / 100
     expected = [(loss(network.parameters + step) - loss(network.parameters - step)) * 50 for step in steps]
-    found = network.descent(np.hstack([inputs, directions]), labels, np.ones(16, np.float32), math.inf)
-    assert found == pytest.approx(expected, abs=2e-3)
+    samples, found = (
+        Samples(inputs.T.copy(), directions.T.copy(), labels, np.ones(16, np.float32), math.inf),
+        Network(3, 5),
+    )
+    batch_gradient(network.layers, samples, np.arange(16), np.empty((6, 5, 32), np.float32), found.layers)
+    assert found.parameters == pytest.approx(expected, abs=2e-3)
 
 
 def test_bounds_takes_the_structured_fit_for_a_book():
