@@ -27,7 +27,8 @@ Word = np.uint64
 class Stream(NamedTuple):
     """The address of a sequence of random numbers. With `antithetic`, half of each block mirrors the other.
 
-    A `table` that is not empty holds the normals instead, with shape (blocks, steps, d BLOCK).
+    A `table` that is not empty holds the normals instead, with shape (blocks, steps, d BLOCK). Blocks and steps are
+    counted modulo those sizes, so a table can hold any run of them.
     """
 
     seed: int
@@ -96,7 +97,8 @@ def uniforms(stream: Stream, block: int, step: int, count: int, out: Pointer) ->
 def normals(stream: Stream, block: int, step: int, d: int, out: Pointer) -> None:
     """d rows of `BLOCK` standard normals."""
     if len(stream.table):
-        given = at(stream.table, (block * stream.table.shape[1] + step) * d * BLOCK)
+        blocks, steps, _ = stream.table.shape
+        given = at(stream.table, (block % blocks * steps + step % steps) * d * BLOCK)
         for m in range(d * BLOCK):
             out[m] = given[m]
         return

@@ -18,6 +18,7 @@ from .devices import CPU, Launch, Processor
 from .lanes import BLOCK, own, owned, rows_of
 from .paths import LOGARITHMIC, LOWER, UPPER, ForwardScheme, advance, exact_step, observe, spare_rows
 from .philox import Stream, normals, purpose
+from .sobol import Draws, at_step
 
 # What a stream of random numbers is for; different uses are independent. TRAINING paths make a fit, and FRESH ones,
 # which it has not seen, give the value. INNER paths start from points on other paths. PLACES are starting points within
@@ -77,8 +78,13 @@ def walk_blocks(
             exact_step(forward, step, -1.0, draws, moving, spare)
 
 
-def walk(forward: ForwardScheme, stream: Stream, begin: int, end: int, raw: Any, processor: Processor = CPU) -> None:
+def walk(forward: ForwardScheme, stream: Draws, begin: int, end: int, raw: Any, processor: Processor = CPU) -> None:
     """Move blocks of raw states, in place."""
+    if not isinstance(stream, Stream):  # One step's Sobol points take no more memory than the states do.
+        way = 1 if end > begin else -1
+        for time in range(begin, end, way):
+            walk(forward, at_step(stream, len(raw), min(time, time + way)), time, time + way, raw, processor)
+        return
     arguments = (forward, stream, begin, end, raw)
     launch = Launch(walk_blocks, arguments, range(len(raw)), _CHUNK_BLOCKS, rows_of(_walk_space, forward))
     processor.execute(launch, len(forward.start))

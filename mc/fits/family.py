@@ -17,8 +17,8 @@ from ..engine.devices import Processor
 from ..engine.events import has_contract
 from ..engine.first_level import first_level_steps
 from ..engine.paths import ForwardScheme
-from ..engine.philox import Stream
 from ..engine.simulation import Simulation
+from ..engine.sobol import Draws
 from ..valuation.fitted import Fitted, Regressor
 from ..valuation.samplers import Sampler
 
@@ -60,6 +60,7 @@ class Family:
     takes_contracts, takes_jumps : whether it takes events and a barrier; and whether it takes jumps of the price.
     sampler : how its fresh paths are valued, unless the level chooses.
     is_quadrature : whether it is made by quadrature. Its bias and its fresh paths' noise then fall with its steps.
+    gains_by_sobol : whether Sobol points lessen the noise of its fresh paths.
     least_levels : how many levels an error needs, where levels are compared.
     budget_factor : its budget as a multiple of the default, where neither a tolerance nor a budget is given.
     always_improves : whether a further level gains even if the last has not.
@@ -73,6 +74,7 @@ class Family:
     takes_jumps: ClassVar[bool] = True
     sampler: ClassVar[Sampler | None] = None
     is_quadrature: ClassVar[bool] = False
+    gains_by_sobol: ClassVar[bool] = True
     least_levels: ClassVar[int] = 2
     budget_factor: ClassVar[float] = 1.0
     always_improves: ClassVar[bool] = False
@@ -122,7 +124,7 @@ class RegressionOptions(Protocol):
     @property
     def processor(self) -> Processor: ...
     def drawn_blocks(self, blocks: int) -> int: ...
-    def stream(self, seed: int, use: int, blocks: int, forward: ForwardScheme) -> Stream: ...
+    def stream(self, seed: int, use: int, forward: ForwardScheme) -> Draws: ...
     def biases(self, simulation: Simulation) -> tuple[str, ...]: ...
 
 

@@ -25,6 +25,7 @@ from ..engine.paths import LOGARITHMIC, ForwardScheme, from_blocks, in_blocks
 from ..engine.philox import BLOCK, Stream
 from ..engine.sampling import PILOT_BLOCKS, started, states, walk
 from ..engine.simulation import Simulation
+from ..engine.sobol import Draws, at_step
 from ..engine.states import States
 
 # Up to so many bytes, a contract's states at all times are kept, which saves running its paths twice.
@@ -46,7 +47,7 @@ def _survivors(simulation: Simulation, events: Events, reached: States, stream: 
 
 
 def _advance(
-    simulation: Simulation, forward: ForwardScheme, stream: Stream, steps: range, raw: Any, processor: Processor = CPU
+    simulation: Simulation, forward: ForwardScheme, stream: Draws, steps: range, raw: Any, processor: Processor = CPU
 ) -> Any:
     """Move blocks of raw states over some steps, in place."""
     events = simulation.events
@@ -54,10 +55,11 @@ def _advance(
         walk(forward, stream, steps.start, steps.stop, raw, processor)
         return raw
     for step in steps:
-        walk(forward, stream, step, step + 1, raw)
+        drawn = at_step(stream, len(raw), step)
+        walk(forward, drawn, step, step + 1, raw)
         acts = simulation.equation.jumps or simulation.bridge or forward.times[step + 1] in events.dates
         if acts and step + 2 < len(forward.times):
-            raw[:] = in_blocks(_survivors(simulation, events, States(forward, step + 1, from_blocks(raw)), stream))
+            raw[:] = in_blocks(_survivors(simulation, events, States(forward, step + 1, from_blocks(raw)), drawn))
     return raw
 
 
@@ -75,7 +77,7 @@ def living_states(simulation: Simulation, forward: ForwardScheme, stream: Stream
 
 
 def backward_states(
-    simulation: Simulation, forward: ForwardScheme, stream: Stream, blocks: int, processor: Processor
+    simulation: Simulation, forward: ForwardScheme, stream: Draws, blocks: int, processor: Processor
 ) -> Iterator[tuple[int, Any, Any]]:
     """Each time from maturity down to 1, with the raw states (blocks, d, BLOCK) then and a step earlier.
 

@@ -26,6 +26,7 @@ from ..engine.devices import CPU
 from ..engine.philox import BLOCK, Stream, purpose
 from ..engine.sampling import FRESH, SHARE, blocks_for
 from ..engine.simulation import Simulation
+from ..engine.sobol import Draws, balanced_blocks
 from ..engine.states import States
 from ..engine.taming import payments
 from ..fits.family import Family
@@ -35,12 +36,25 @@ from ..valuation.fitted import Fitted
 from ..valuation.samplers import DriftedPaths, RidgePaths, Sampler, WeightedPaths
 from ..valuation.stepper import MOST_VARIANCE
 from .confidence import half_width, half_width_from_variance, james_stein_share, rounding_allowance
+from .jobs import Job, Sums, joined
 from .level_fits import Request, level_fits
+from .scramblings import (
+    SCRAMBLINGS,
+    Scramblings,
+    arranged,
+    arrangements,
+    is_scrambled,
+    scrambled_variance,
+    sums_on,
+    widest_noise,
+)
 
 # The work of one replication's weighted paths under a shared fit.
 _REPLICATION_WORK = 4e6
 # The blocks of fresh paths in one job for a cluster, where a single replication has many.
 _SPAN = 4096
+# Enough blocks of fresh paths to know their variance; and the least share of a fit's work that is spent on them.
+_LEAST_BLOCKS, _LEAST_SAMPLING = 32, 1 / 8
 # Beyond this integral of |f_z|^2, weights cost more in variance than drifted paths do in time.
 _STRONG_DRIFT = 2.5
 # Empirical: paths are also drifted if the mean square of the drift that weights cannot follow is above this.
@@ -51,6 +65,8 @@ _SHARE_BLOCKS, _FRESH_PER_SHARE_BLOCK = 16, 4
 # Empirical: the pairs of branches that a contract's paths may take, the blocks on which that is tried, and the work of
 # sampling that is too little to be worth the trial.
 _BRANCH_PAIRS, _TRIAL_BLOCKS, _LITTLE_WORK = 8, 4, 1e8
+# Empirical: Sobol points divide the variance of branched paths by about this, since branches do not use them.
+_BRANCHED_SOBOL_GAIN = 2.0
 # The blocks in a replication under a ridge fit. Beyond so many dimensions one is enough to hide Python's own time.
 _RIDGE_BLOCKS, _FEW_DIMENSIONS = 2, 8
 # The most blocks of plain paths that show the driver's part of its value.
@@ -70,21 +86,6 @@ class Replica(NamedTuple):
     z: Array
     z_variance: float  # Of one path's estimate of Z, along any direction.
     fourth_powers: float  # Their sum over drifted paths, about the mean.
-
-
-class _Job(NamedTuple):
-    """Some spans of one replication's blocks of fresh paths."""
-
-    replication: int
-    spans: list[range]
-
-
-class _Sums(NamedTuple):
-    """A job's result: the fit's y and z at the start, and the sampler's sums over each span."""
-
-    y: float
-    z: Array
-    by_span: list[Array]
 
 
 class SampledLevel:
@@ -114,6 +115,9 @@ class SampledLevel:
         self._coarser = coarser
         self._hedged: Fitted | None = None
         self._hedging = threading.Lock()
+        self.scramblings = Scramblings(self._run)
+        # From a trial of arrangements: its work, and the deviation of a path before any of its hedge was given up.
+        self._trial_work, self._hedged_deviation = 0.0, 0.0
 
     @property
     def path_work(self) -> float:
@@ -121,10 +125,38 @@ class SampledLevel:
         return self.design.last * self.sampler.step_work(self.simulation.d, self.design.step_work)
 
     @property
+    def is_scrambled(self) -> bool:
+        """Whether the replications are scramblings of Sobol points, which grow by `double`."""
+        return self.fits.shared and is_scrambled(self.request, self.family, self.sampler, len(self.design.times) - 1)
+
+    @property
+    def is_sobol(self) -> bool:
+        """Whether the fresh paths are Sobol points, as those of given sizes can be too."""
+        return self.is_scrambled or self.request.method.sequence == "sobol"
+
+    @property
     def blocks(self) -> int:
-        """The blocks of fresh paths in each replication. One that trains its own fit spends as much on them."""
+        """The blocks of fresh paths in each replication. Scramblings start with about those of a first sample."""
         if self.request.blocks:
             return self.request.blocks
+        if not self.is_scrambled:
+            return self.request.method.drawn_blocks(self._independent_blocks)
+        by_fit = _LEAST_SAMPLING * self.fits.work(0) / (BLOCK * self.path_work)
+        in_each = max(2 * self._independent_blocks, _LEAST_BLOCKS, by_fit) / SCRAMBLINGS
+        return balanced_blocks(math.ceil(in_each / math.sqrt(2))) << self.scramblings.doublings
+
+    @property
+    def first_replications(self) -> int:
+        """How many replications a shared fit starts with."""
+        if self.is_scrambled:
+            return SCRAMBLINGS
+        if isinstance(self.sampler, RidgePaths):
+            return 2
+        return max(_LEAST_BLOCKS // self.blocks, 2, int(_LEAST_SAMPLING * self.work(0) / self.sampling_work(1)))
+
+    @property
+    def _independent_blocks(self) -> int:
+        """The blocks in a replication of independent paths. One that trains its own fit spends as much on them."""
         if not self.fits.shared:
             wanted = max(int(self.design.work / (BLOCK * self.path_work)), 8)
         elif isinstance(self.sampler, RidgePaths):
@@ -133,10 +165,10 @@ class SampledLevel:
             wanted = max(self.sampler.chunk(self.simulation.d), 2)
         else:
             wanted = max(int(_REPLICATION_WORK / (BLOCK * self.path_work)), 2)
-        return self.request.method.drawn_blocks(wanted)
+        return wanted
 
     def work(self, replications: int) -> float:
-        return self.fits.work(replications) + replications * self.blocks * BLOCK * self.path_work
+        return self.fits.work(replications) + self._trial_work + replications * self.blocks * BLOCK * self.path_work
 
     def sampling_work(self, replications: int) -> float:
         """The part of the work that grows with the replications."""
@@ -180,7 +212,13 @@ class SampledLevel:
         with np.errstate(over="ignore", invalid="ignore"):
             plain, branched = cost(DriftedPaths()), DriftedPaths(_BRANCH_PAIRS)
             # That error takes (2 deviation / noise)^2 paths, of `last` steps each.
-            if 4 * plain * self.design.last > _LITTLE_WORK * noise * noise and cost(branched) < plain:
+            if not 4 * plain * self.design.last > _LITTLE_WORK * noise * noise:
+                return
+            if self.is_scrambled:
+                streams = [Stream(stream.seed, purpose(SHARE, self.request.level, 3 + k)) for k in range(SCRAMBLINGS)]
+                variance = scrambled_variance(fitted, streams, range(_TRIAL_BLOCKS))
+                plain = _BRANCHED_SOBOL_GAIN * variance * self.design.step_work
+            if cost(branched) < plain:
                 self.sampler = branched
 
     def _with_best_share(self, fitted: Fitted, replication: int) -> Fitted:
@@ -204,16 +242,23 @@ class SampledLevel:
             return self._hedged
 
     @one_thread()
-    def __call__(self, job: _Job) -> _Sums:
+    def __call__(self, job: Job) -> Sums:
         """Run a job's fresh paths, on this thread or worker."""
         fitted, method = self.hedged_fit(job.replication), self.request.method
-        use = purpose(FRESH, self.request.level, job.replication)
-        stream = method.stream(self.request.seed, use, self.blocks, fitted.forward)
-        sums = [self.sampler.sums(fitted, stream, span, method.processor, self.design.last) for span in job.spans]
+        seed, use = self.request.seed, purpose(FRESH, self.request.level, job.replication)
+        draws: Draws
+        if job.arrangement:
+            fitted, draws = arranged(fitted, Stream(seed, use), job.arrangement)
+        else:
+            draws = method.stream(seed, use, fitted.forward)
+        if isinstance(draws, Stream):
+            sums = [self.sampler.sums(fitted, draws, span, method.processor, self.design.last) for span in job.spans]
+        else:
+            sums = [sums_on(draws, self.sampler, fitted, span, self.design.last) for span in job.spans]
         start = fitted.regressor(States.at_start(fitted.forward, BLOCK))
-        return _Sums(start.y[0], start.z[:, 0].copy(), sums)
+        return Sums(start.y[0], start.z[:, 0].copy(), sums)
 
-    def _replica(self, sums: _Sums) -> Replica:
+    def _replica(self, sums: Sums) -> Replica:
         """With D a path's sum of defects and N its first normals: value = y + E[D], and Z = z + E[D N] / sqrt(dt)."""
         means, dt = np.sum(sums.by_span, axis=0) / self.blocks, self.design.times[1]
         value = sums.y + means[samplers.MEAN]
@@ -224,7 +269,8 @@ class SampledLevel:
                 f"or a function given as the basis may not be finite: {advice}"
             )
         variance = max(means[samplers.SQUARE] - means[samplers.MEAN] ** 2, 0) * self.blocks / max(self.blocks - 1, 1)
-        if isinstance(self.sampler, RidgePaths):  # Its blocks are too few to show their variance.
+        # Blocks that are few, or not independent, do not show the variance of a path.
+        if isinstance(self.sampler, RidgePaths) or self.is_scrambled:
             variance = max(means[samplers.PATH_SQUARE] - means[samplers.MEAN] ** 2, 0) / (BLOCK - 1)
         return Replica(
             value=value,
@@ -237,15 +283,41 @@ class SampledLevel:
 
     def extend(self, count: int) -> None:
         """Sample until there are so many replications. A cluster shares out the spans of a single one."""
+        if self.is_scrambled:
+            self.scramblings.extend(count, self.blocks)
+            self._read_scramblings()
+            return
         spans = [range(first, min(first + _SPAN, self.blocks)) for first in range(0, self.blocks, _SPAN)]
         if count == 1 and self.request.method.scheduler is not None:
-            parts = self._run([_Job(0, [span]) for span in spans])
-            results = [parts[0]._replace(by_span=[sums for part in parts for sums in part.by_span])]
+            results = [joined(self._run([Job(0, [span]) for span in spans]))]
         else:
-            results = self._run([_Job(replication, spans) for replication in range(len(self.replicas), count)])
+            results = self._run([Job(replication, spans) for replication in range(len(self.replicas), count)])
         self.replicas += [self._replica(sums) for sums in results]
 
-    def _run(self, jobs: list[_Job]) -> list[_Sums]:
+    def double(self) -> None:
+        """Give each scrambling twice its points."""
+        self.scramblings.double(self.blocks)
+        self._read_scramblings()
+
+    def _read_scramblings(self) -> None:
+        self.replicas = [self._replica(sums) for sums in self.scramblings.sums]
+
+    @property
+    def awaits_trial(self) -> bool:
+        """Whether a scrambled level has arrangements that it has not tried."""
+        return not self._trial_work and len(arrangements(self.simulation.d, self.sampler)) > 1
+
+    @property
+    def work_of_trial(self) -> float:
+        return len(arrangements(self.simulation.d, self.sampler)) * self.sampling_work(len(self.replicas))
+
+    def try_arrangements(self) -> None:
+        """Sample each arrangement at the present size, and go on with the best."""
+        self._trial_work, self._hedged_deviation = self.work_of_trial, self.path_deviation
+        self.scramblings.rearrange(arrangements(self.simulation.d, self.sampler), self.blocks)
+        self._read_scramblings()
+
+    def _run(self, jobs: list[Job]) -> list[Sums]:
         method = self.request.method
         if self.fits.shared and (self.family.in_kernels or method.scheduler is None):
             self.hedged_fit(0)  # Made before the jobs start, it has all the threads.
@@ -278,7 +350,7 @@ class SampledLevel:
     @property
     def path_deviation(self) -> float:
         """The deviation of the value of one fresh path."""
-        return math.sqrt(self._block_variance * BLOCK)
+        return self._hedged_deviation or math.sqrt(self._block_variance * BLOCK)
 
     @property
     def _one_more_path(self) -> float:
@@ -296,11 +368,11 @@ class SampledLevel:
 
     @property
     def noise(self) -> float:
-        """The 95% sampling error, with rounding. With one fit, it is that of the blocks of fresh paths."""
+        """The 95% sampling error, with rounding. With one fit, it is that of the independent blocks or scramblings."""
         rounding, blocks = self.least_noise, self.blocks * len(self.replicas)
         if isinstance(self.sampler, RidgePaths):
             return rounding + half_width_from_variance(self._block_variance * BLOCK, self.paths) + self._one_more_path
-        if len(self.replicas) == 1 or (self.fits.shared and self.request.method.sequence != "sobol"):
+        if len(self.replicas) == 1 or (self.fits.shared and not self.is_sobol):
             return rounding + half_width_from_variance(self._block_variance, blocks)
         return rounding + half_width(np.array([replica.value for replica in self.replicas]))
 
@@ -324,6 +396,8 @@ class SampledLevel:
         """The 95% sampling error of Z along any one direction. A mirrored pair may count as one path."""
         variance = float(np.mean([replica.z_variance for replica in self.replicas]))
         noise = half_width_from_variance(variance, self.paths // (2 if self.request.method.antithetic else 1))
+        if self.is_scrambled:
+            return min(noise, widest_noise(np.array([replica.z for replica in self.replicas])))
         return noise + _EXTREME_NORMAL * self._one_more_path / math.sqrt(self.design.times[1])
 
     @property

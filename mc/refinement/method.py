@@ -27,7 +27,7 @@ from ..engine.philox import BLOCK, Stream
 from ..engine.reach import FAR_DRIFT, drift_reach
 from ..engine.sampling import blocks_for
 from ..engine.simulation import Simulation
-from ..engine.sobol import balanced_blocks, sobol_stream
+from ..engine.sobol import Draws, SobolPoints, balanced_blocks
 from ..engine.taming import payments, require_no_divergence
 from ..engine.unseen import unseen_error
 from ..fits.family import Family
@@ -65,7 +65,8 @@ class Replicated(Sampled):
     """The base of methods that fit u and Z, value the fit on fresh paths, and refine until the error meets the goal.
 
     `paths` fixes the fresh paths of all replications, and turns refinement off. `replications` counts independent fits.
-    `antithetic` mirrors the normals, which `sequence` draws by "philox" or "sobol". `budget` caps work (see `loop.py`).
+    `antithetic` mirrors the normals, which `sequence` draws by "philox", "sobol" or "auto" (see `scramblings.py`).
+    `budget` caps work (see `loop.py`).
     A subclass gives its `families`, and may amend `fixed`, `biases`, `stream` and `branch_pairs`.
     """
 
@@ -88,7 +89,7 @@ class Replicated(Sampled):
         self._count("replications", 1, 10**6)
         self._flag("antithetic")
         self._number("budget", 1, 1e18)
-        require_choice("sequence", self.sequence, ["philox", "sobol"])
+        require_choice("sequence", self.sequence, ["auto", "philox", "sobol"])
         if self.sequence == "sobol" and self.device == "cuda":
             raise InputError('sequence = "sobol" is not made on a GPU; drop it, or use device = "cpu"')
 
@@ -96,10 +97,10 @@ class Replicated(Sampled):
         """Round a number of blocks up to one that the sequence of random numbers allows."""
         return balanced_blocks(blocks) if self.sequence == "sobol" else blocks
 
-    def stream(self, seed: int, use: int, blocks: int, forward: ForwardScheme) -> Stream:
-        """The random numbers of so many blocks of paths."""
+    def stream(self, seed: int, use: int, forward: ForwardScheme) -> Draws:
+        """The random numbers of paths that train a fit, or that are not refined."""
         stream = Stream(seed, use, self.antithetic)
-        return sobol_stream(stream, blocks, forward.times, len(forward.start)) if self.sequence == "sobol" else stream
+        return SobolPoints(stream, forward.times, len(forward.start)) if self.sequence == "sobol" else stream
 
     def families(self, simulation: Simulation, seed: int, times: Array | None = None) -> list[Family]:
         """The kinds of fit to try, the cheapest first. `times` is one grid for all levels, in place of their own."""
@@ -142,7 +143,7 @@ class Replicated(Sampled):
         """Run one level of the given sizes. Its error is that of sampling only."""
         simulation = request.problem.equation.derived(Simulation)
         # Without a driver the fit only decides the exercise, so its noise is of second order and one fit will do.
-        single = (simulation.linear and self.sequence == "philox") or not self.estimate_error
+        single = (simulation.linear and self.sequence != "sobol") or not self.estimate_error
         count = self.replications or (1 if single else LEAST_REPLICATIONS)
         blocks = self.drawn_blocks(max(blocks_for((self.paths or _DEFAULT_PATHS) / count), 2))
         level = SampledLevel(request._replace(blocks=blocks))
@@ -235,6 +236,7 @@ def _estimate_of(solved: FinishedSolve, solver: Solver) -> Estimate:
             **level.design.sizes,
             "paths": level.paths,
             "replications": level.fits.count if level.fits.shared else len(level.replicas),
+            "sequence": "sobol" if level.is_sobol else "philox",
             "driver_part": float(driver_parts.mean()),
             "driver_part_error": half_width(driver_parts) + solved.bias if len(driver_parts) > 1 else math.nan,
             **solved.diagnostics,

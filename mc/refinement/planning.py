@@ -30,9 +30,13 @@ from .extrapolation import MOST_LEVELS, ONE_LEVEL, LevelValue, extrapolation
 from .level_fits import Request
 from .levels import SampledLevel
 from .loop import DEFAULTS, NO_VALUE_YET, Assessment, Impasse, Task
+from .scramblings import WORK_POWER
 
-# Enough replications, or blocks of fresh paths, to know their variance.
-LEAST_REPLICATIONS, _LEAST_BLOCKS = 8, 32
+# Enough replications to know their variance.
+LEAST_REPLICATIONS = 8
+# Scramblings are doubled, and not added to, if their noise is the first of these times too large. From the second on,
+# a trial of their arrangements is a small part of the work ahead.
+_DOUBLING_EXCESS, _TRIAL_EXCESS = 1.25, 4.0
 # The work of some seconds of fresh paths.
 _SECONDS_OF_WORK = 2e9
 # The work of a first audit as a share of that of a fit that kernels cannot evaluate, and its most pairs of blocks.
@@ -192,16 +196,19 @@ class FamilyRefinement:
 
         It is 0 while a better fit may still change those rates.
         """
-        fine, method = self.fine, self.request.method
+        fine = self.fine
         if self.target < fine.least_noise:
             return math.inf
-        if (len(self.levels) < _SETTLED_LEVELS and self._least_levels > 1) or method.sequence == "sobol":
+        if len(self.levels) < _SETTLED_LEVELS and self._least_levels > 1:
             return 0.0
         # Noise that is k times too large takes k^2 times the paths, or k times the work of a quadrature. A bias takes
         # k^2 times the steps at order 1/2, and sqrt(k) times at order 2.
         noise_over_target = self._noise / self.target
         sampling = fine.sampling_work(len(fine.replicas)) * noise_over_target
-        sampling *= 1.0 if self.family.is_quadrature else noise_over_target
+        if not fine.is_scrambled:
+            sampling *= 1.0 if self.family.is_quadrature else noise_over_target
+        elif not fine.awaits_trial:  # Until then, another arrangement may do far better.
+            sampling *= noise_over_target ** (WORK_POWER - 1)
         bias_over_target = max(self._least_remainder / self.target, 1.0)
         if self._half_order and len(self.extrapolation.weights) < 3:
             return max(sampling * bias_over_target, fine.design.work * bias_over_target * bias_over_target)
@@ -277,13 +284,7 @@ class FamilyRefinement:
 
     def _first_replications(self, level: SampledLevel) -> int:
         """How many replications a level starts with."""
-        if not level.fits.shared:
-            return self._replications
-        if isinstance(level.sampler, RidgePaths):
-            return 2
-        # Sobol blocks are not independent, so only replications show their variance.
-        least = self._replications if self.request.method.sequence == "sobol" else max(_LEAST_BLOCKS // level.blocks, 2)
-        return max(least, int(level.work(0) / _CHEAP / level.sampling_work(1)))
+        return level.first_replications if level.fits.shared else self._replications
 
     def _first_effort(self, level: SampledLevel) -> Effort:
         """The size of a level's first audit: a small part of its work, with the branches that the last level needed."""
@@ -308,7 +309,7 @@ class FamilyRefinement:
         return Task("the audit of the fit", level.work_of_audit(effort), lambda: self._audit(level, effort))
 
     def _more_paths(self, allowed_noise: float) -> Task:
-        """A task that adds replications toward this noise, where they remove most variance for their work."""
+        """A task that adds paths toward this noise, where they remove most variance for their work."""
         noises = np.abs(self.extrapolation.weighted([each.noise for each in self.levels]))
         levels = self.levels[-len(noises) :]
         noises[-1] += self._unseen
@@ -317,8 +318,12 @@ class FamilyRefinement:
         costs = noises * np.sqrt(works)
         place = int(np.argmax(noises / np.sqrt(works)))
         own_allowed = allowed_noise * math.sqrt(costs[place] / costs.sum()) if costs.any() else allowed_noise
-        level = levels[place]
-        count = grown(len(level.replicas), noises[place] / own_allowed)
+        level, excess = levels[place], noises[place] / own_allowed
+        if level.is_scrambled and excess > _TRIAL_EXCESS and level.awaits_trial:
+            return Task("the sampling error", level.work_of_trial, level.try_arrangements)
+        if level.is_scrambled and excess > _DOUBLING_EXCESS:
+            return Task("the sampling error", works[place], level.double)
+        count = grown(len(level.replicas), excess)
         work = level.work(count) - level.work(len(level.replicas))
         return Task("the sampling error", work, lambda: level.extend(count))
 
@@ -334,6 +339,8 @@ class FamilyRefinement:
     def lasting_noise(self) -> float:
         """The sampling error that some seconds of fresh paths would leave."""
         work = _SECONDS_OF_WORK if self.goal.tol else DEFAULTS.budget
+        if self.fine.is_scrambled:
+            return self.fine.noise * math.sqrt(self.fine.sampling_work(len(self.fine.replicas)) / work)
         return 2 * self.fine.path_deviation * math.sqrt(self.fine.path_work / work)
 
     @property

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 from fdbsde.errors import InputError, require_choice
 from fdbsde.formulas import Array
@@ -56,7 +56,9 @@ class Regression(Replicated):
     cells, degree : int, optional
         The cells of the splines, and the degree of the polynomials.
     antithetic : bool, default False
-    sequence : {"philox", "sobol"}
+    sequence : {"philox", "sobol", "auto"}
+        "auto" values the fits on Sobol points wherever those gain. It is the default when `solve` is given the method
+        by its name, or chooses it.
     budget : float, optional
         The most work on the way to `tol`, in coordinates of path steps.
     estimate_error : bool, default True
@@ -97,6 +99,15 @@ class Regression(Replicated):
         if refused := [each for each in self._given_options if each not in self._first_kind.takes_options]:
             raise InputError(f'basis = "{self.basis}" has no {refused[0]}; drop that option')
 
+    @classmethod
+    def from_keys(cls, where: str, keys: Mapping[str, Any]) -> Self:
+        """The method with a user's options. The constructor itself keeps the default that it was released with."""
+        return super().from_keys(where, {"sequence": "auto", **keys})
+
+    def _is_changed(self, option: str) -> bool:
+        """Whether an option asks for more than its default does."""
+        return getattr(self, option) not in (getattr(Regression, option), "auto")
+
     @property
     def _first_kind(self) -> type[Family]:
         return GivenFunctions if isinstance(self.basis, tuple) else _BASES.get(self.basis, Splines)
@@ -133,7 +144,7 @@ class Regression(Replicated):
 
     def _unmet_by_options(self, problem: Problem) -> str | None:
         """Why a system of equations cannot be solved with these options, or None if it can."""
-        refused = [name for name in _NOT_FOR_SYSTEMS if getattr(self, name) != getattr(Regression, name)]
+        refused = [name for name in _NOT_FOR_SYSTEMS if self._is_changed(name)]
         refused += [] if self.basis in ("auto", "splines") else ["basis"]
         what = "a system of equations" if problem.equation.system else "cancellation or a knock-in"
         return f"with the option {refused[0]} does not take {what} (drop it)" if refused else None
@@ -163,7 +174,7 @@ class Regression(Replicated):
 
     @property
     def _needs_training_paths(self) -> bool:
-        return any(getattr(self, name) != getattr(Regression, name) for name in _OF_SAMPLED_FITS)
+        return any(map(self._is_changed, _OF_SAMPLED_FITS))
 
     def _kinds(self, equation: Equation) -> list[type[Family]]:
         """The families to try. Given sizes, and options that only splines have, keep `auto` to those."""

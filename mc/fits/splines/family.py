@@ -122,7 +122,7 @@ class Splines(Family):
 
         def fill(fitted: Fitted, replication: int) -> None:
             use = TRAINING if fitted.simulation.equation is simulation.equation else SOURCE_TRAINING
-            stream = options.stream(self.seed, purpose(use, level, replication), blocks, fitted.forward)
+            stream = options.stream(self.seed, purpose(use, level, replication), fitted.forward)
             value, z = train(fitted, features, stream, scheme, blocks, options.processor)
             set_origin(fitted, fitted.backward.weights[LEAVING, 0], value, z)
 

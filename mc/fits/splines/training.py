@@ -35,6 +35,7 @@ from ...engine.lanes import add_dot, lanes, own, owned
 from ...engine.paths import copy, exact_step, fill, row
 from ...engine.philox import BLOCK, Stream, normals
 from ...engine.sampling import walk
+from ...engine.sobol import Draws, at_step
 from ...valuation.basis import TOGETHER, BasisRows, Fit, expand, local_size, read_features
 from ...valuation.fitted import Fitted
 from ...valuation.layout import PathRows, Valuation, lay_out, look, work_rows
@@ -275,8 +276,8 @@ def _share_to_keep(means: Array) -> float:
 class _Induction:
     """The responses of one fit's paths, and the passes that carry them back in time."""
 
-    def __init__(self, fitted: Fitted, stream: Stream, scheme: int, blocks: int, processor: Processor) -> None:
-        self._fitted, self._stream, self._blocks, self._processor = fitted, stream, blocks, processor
+    def __init__(self, fitted: Fitted, draws: Draws, scheme: int, blocks: int, processor: Processor) -> None:
+        self._fitted, self._draws, self._blocks, self._processor = fitted, draws, blocks, processor
         self._stage, self._contract = BackwardStage(scheme, here=0), fitted.contract
 
     @functools.cached_property
@@ -285,8 +286,9 @@ class _Induction:
         return self._processor.repeated(np.zeros((2, BLOCK)), self._blocks)
 
     def set_time(self, here: int, raw: Any, earlier: Any) -> None:
-        """Take the raw states at `here` and a step earlier, and draw the jumps of that step."""
+        """Take the raw states at `here` and a step earlier, and draw the normals and the jumps of that step."""
         self._stage, self._paths = self._stage._replace(here=here), TrainingPaths(raw, earlier, self._responses)
+        self._stream = at_step(self._draws, self._blocks, here - 1)
         equation, forward, count = self._fitted.simulation.equation, self._fitted.forward, self._blocks * BLOCK
         if self._contract and (jumps := drawn_jumps(equation, forward, here - 1, count, self._stream)):
             self._contract = self._contract._replace(jumps=jumps.rows[None])
@@ -326,7 +328,7 @@ class _Induction:
 
 
 def train(
-    fitted: Fitted, features: Features, stream: Stream, scheme: int, blocks: int, processor: Processor
+    fitted: Fitted, features: Features, stream: Draws, scheme: int, blocks: int, processor: Processor
 ) -> tuple[float, Array]:
     """Fill the coefficients from maturity down to time 1. Returns the value at 0 before its driver, and z there."""
     forward, events, coefficients = fitted.forward, fitted.simulation.events, fitted.regressor.fit.coefficients

@@ -32,6 +32,7 @@ class Structured(NumpyFamily):
     takes_options = ("cells",)
     sized_by = "cells"
     takes_contracts = takes_jumps = False
+    gains_by_sobol = False  # The gains of its curvature have removed the noise that they would.
     budget_factor = 2.0
 
     @classmethod

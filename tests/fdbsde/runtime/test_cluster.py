@@ -117,6 +117,14 @@ def test_workers_give_the_bits_of_threads(client, method):
     assert solved(method) == solved(method, client)
 
 
+def test_workers_give_the_bits_of_threads_on_sobol_points(client):
+    """This tolerance takes a trial of arrangements, and doubles the points."""
+    problem, options = fdbsde.load("max-call-2"), {"tol": 0.001, "training": 2048, "seed": 1}
+    here, there = (fdbsde.solve(problem, "regression", scheduler=each, **options) for each in (None, client))
+    assert here.diagnostics["sequence"] == "sobol"
+    assert bits(here) == bits(there)
+
+
 @pytest.mark.parametrize("method", [pytest.param(name, marks=[SLOW] * (name != "linearised")) for name in RUNS])
 def test_another_process_gives_the_bits_of_threads_even_if_it_is_killed(method, monkeypatch):
     expected = solved(method)

@@ -13,7 +13,7 @@ from mc.engine.paths import from_blocks
 from mc.engine.philox import BLOCK, Stream, fill_normals, normal_pair, philox
 from mc.engine.sampling import started, states, walk
 from mc.engine.simulation import Simulation
-from mc.engine.sobol import sobol_stream
+from mc.engine.sobol import SobolPoints
 from mc.engine.states import States, drawn
 
 
@@ -75,7 +75,7 @@ def test_gaussian_steps_are_exact(correlation, sobol):
     model = BlackScholes(spot=[1, 2, 3], drift="0.2*t", volatility=["0.4*t", 0.3, 0.2], correlation=correlation)
     equation = Problem(model=model, maturity=1, terminal=0).equation
     forward = equation.derived(Simulation).forward(np.array([0, 0.2, 0.5, 1]))
-    raw, stream = started(forward, 1024), sobol_stream(Stream(1, 0), 1024, forward.times, 3) if sobol else Stream(1, 0)
+    raw, stream = started(forward, 1024), SobolPoints(Stream(1, 0), forward.times, 3) if sobol else Stream(1, 0)
     walk(forward, stream, 0, 3, raw)
     x, mean_volatility = states(forward, raw), np.array([0.2, 0.3, 0.2])
     covariance = np.outer(mean_volatility, mean_volatility) * equation.dynamics.correlation.at(0)
