@@ -29,6 +29,10 @@ from .plan import COARSE_SHARE, DELTA_PATHS, Noisy, Plan
 
 # The share of a solve's work that delta may add.
 _WORK_SHARE = 0.12
+# Sobol points may give the value for very little work, and help delta less. It then gets at least this much.
+_LEAST_WORK_BESIDE_SOBOL = 5e7
+# A delta whose errors are within this share of its largest entry needs no second estimator.
+_GOOD = 0.01
 # Up to this dimension the likelihood ratio is about as good as the pathwise derivative.
 _FEW_DIMENSIONS = 3
 # The most coordinates whose start is moved, since each takes paths of its own.
@@ -128,7 +132,8 @@ def _moved_coordinates(plan: Plan, delta: Array) -> list[int]:
 
 def delta_of(plan: Plan) -> tuple[Array, Array]:
     """Delta of the continuation value, and its error. What cannot be estimated is NaN, with an infinite error."""
-    fine, simulation, work = plan.fine, plan.simulation, _WORK_SHARE * plan.work
+    fine, simulation = plan.fine, plan.simulation
+    work = max(_WORK_SHARE * plan.work, _LEAST_WORK_BESIDE_SOBOL * fine.is_sobol)
     fitted, d = fine.fits.first(), simulation.d
     # One step says little of delta if paths often end within it.
     if simulation.bridge and fine.design.times[1] > _LONGEST_FIRST_STEP * simulation.bridge.clear_time:
@@ -140,7 +145,7 @@ def delta_of(plan: Plan) -> tuple[Array, Array]:
     error = np.where(np.isnan(delta) | (not fine.design.to_maturity), np.inf, error)
     start = States.at_start(fitted.forward, BLOCK)
     stretch = start.times_stretch(np.ones_like(start.raw))[:, 0]
-    ratio_is_poor = d > _FEW_DIMENSIONS or np.isinf(error).any()
+    ratio_is_poor = np.isinf(error).any() or (d > _FEW_DIMENSIONS and error.max() > _GOOD * np.abs(delta).max())
     if ratio_is_poor and is_pathwise(fitted) and not plan.payments_are_rare:
         slopes, errors = pathwise(plan, changes=None, work=work)
         better = errors / stretch < error
