@@ -29,7 +29,7 @@ from .error_parts import EXERCISE_POLICY, FIT, RARE_EVENTS, SAMPLING, TIME_STEPS
 from .extrapolation import MOST_LEVELS, ONE_LEVEL, LevelValue, extrapolation
 from .level_fits import Request
 from .levels import SampledLevel
-from .loop import DEFAULTS, NO_VALUE_YET, Assessment, Impasse, Task
+from .loop import NO_VALUE_YET, Assessment, Impasse, Task
 from .scramblings import WORK_POWER
 
 # Enough replications to know their variance.
@@ -37,14 +37,12 @@ LEAST_REPLICATIONS = 8
 # Scramblings are doubled, and not added to, if their noise is the first of these times too large. From the second on,
 # a trial of their arrangements is a small part of the work ahead.
 _DOUBLING_EXCESS, _TRIAL_EXCESS = 1.25, 4.0
-# The work of some seconds of fresh paths.
-_SECONDS_OF_WORK = 2e9
 # The work of a first audit as a share of that of a fit that kernels cannot evaluate, and its most pairs of blocks.
 _AUDIT_SHARE, _MOST_FIRST_AUDIT = 0.3, 16
 # A task that takes this many times less work than another is cheap beside it.
 _CHEAP = 8
 # The basis has all its features after so many levels, and their rate then says what is within reach.
-_SETTLED_LEVELS = 3
+SETTLED_LEVELS = 3
 
 # Shares of the error aimed at.
 _NEGLIGIBLE = 0.15  # Less is not worth measuring more closely.
@@ -66,20 +64,6 @@ _LEAST_SPREAD = 0.1
 _NOISY_AUDIT, _NOISY_IN_WHOLE = 0.3, 0.25
 # The shares of their noise that one more task removes from the sampling and from the audit.
 _SAMPLING_GAIN, _AUDIT_GAIN = 0.3, 0.4
-
-# A bias of this share of the target is worth a costlier family; without a tolerance, only one so many times larger.
-_NOTABLE_SHARE, _DEFAULT_PATIENCE = 0.4, 5.0
-# A fit that misses this share of |Z|^2 lacks a feature, and a level that keeps this share of the bias is at its limit.
-_LACKS_FEATURE, _STAGNANT = 0.3, 0.65
-# A first level gives up sooner if its bias is this many times too large, which is more than two levels would remove.
-_FAR = 8.0
-# No other family is likely to miss less than this share.
-_NEARLY_EXACT = 2e-3
-# A fit by quadrature does not resolve the solution if its paths keep this share of the payoff's standard deviation.
-_NOISY_QUADRATURE = 0.2
-# A fit also lacks a feature if hedged paths keep over `_UNHEDGED` of the payoff's standard deviation, and the sampling
-# error after some seconds would still be over `_NOTABLE_NOISE` of that deviation.
-_UNHEDGED, _NOTABLE_NOISE = 0.5, 0.01
 
 
 def _left_of(whole: float, part: float, least: float) -> float:
@@ -136,7 +120,7 @@ class FamilyRefinement:
         if not self._refines_steps or (coarse := self.coarse) is None:
             return True
         change = abs(self.fine.value - coarse.value) - math.hypot(self.fine.noise, coarse.noise)
-        return change <= _UNSETTLED_SHARE * max(abs(self.fine.value), self._payoff_deviation)
+        return change <= _UNSETTLED_SHARE * max(abs(self.fine.value), self.payoff_deviation)
 
     @property
     def target(self) -> float:
@@ -183,8 +167,8 @@ class FamilyRefinement:
         parts = {SAMPLING: by_noise, RARE_EVENTS: self._unseen, FIT: by_audit, EXERCISE_POLICY: self._by_policy}
         parts |= {TIME_STEPS: by_levels} if self._refines_steps else {FIT: by_audit + by_levels}
         # A value near 0 is judged against the spread of what its paths pay.
-        spread = min(fine.path_deviation, self._payoff_deviation) if audit.trusted else 0.0
-        spread = max(spread, _LEAST_SPREAD * self._payoff_deviation)
+        spread = min(fine.path_deviation, self.payoff_deviation) if audit.trusted else 0.0
+        spread = max(spread, _LEAST_SPREAD * self.payoff_deviation)
         self.assessment = Assessment(parts, max(abs(fine.value), spread), audit.trusted)
 
     @property
@@ -199,7 +183,7 @@ class FamilyRefinement:
         fine = self.fine
         if self.target < fine.least_noise:
             return math.inf
-        if len(self.levels) < _SETTLED_LEVELS and self._least_levels > 1:
+        if len(self.levels) < SETTLED_LEVELS and self._least_levels > 1:
             return 0.0
         # Noise that is k times too large takes k^2 times the paths, or k times the work of a quadrature. A bias takes
         # k^2 times the steps at order 1/2, and sqrt(k) times at order 2.
@@ -274,7 +258,7 @@ class FamilyRefinement:
             if self._audited:
                 self._audit(level, effort)
             if level.simulation.events:
-                scale = self.assessment.scale if self.levels else self._payoff_deviation
+                scale = self.assessment.scale if self.levels else self.payoff_deviation
                 level.choose_branches(noise=_BRANCHING_SHARE * self.goal.target(scale))
             level.extend(self._first_replications(level))  # Drifted paths and branches change the size.
             self.levels.append(level)
@@ -332,60 +316,10 @@ class FamilyRefinement:
         return self.fine.audit.branch_noise + self.fine.audit.path_noise
 
     @property
-    def _payoff_deviation(self) -> float:
+    def payoff_deviation(self) -> float:
         return self.request.problem.equation.derived(payments).deviation
-
-    @property
-    def lasting_noise(self) -> float:
-        """The sampling error that some seconds of fresh paths would leave."""
-        work = _SECONDS_OF_WORK if self.goal.tol else DEFAULTS.budget
-        if self.fine.is_scrambled:
-            return self.fine.noise * math.sqrt(self.fine.sampling_work(len(self.fine.replicas)) / work)
-        return 2 * self.fine.path_deviation * math.sqrt(self.fine.path_work / work)
 
     @property
     def bias(self) -> float:
         """The bias of the fit, without the noise that a larger audit would remove."""
         return max(self.fine.audit.error - self._audit_noise, self.fine.audit.error / 4)
-
-    @property
-    def _notable_error(self) -> float:
-        """The least error that is worth a costlier family."""
-        return _NOTABLE_SHARE * self.target * (1 if self.goal.tol else _DEFAULT_PATIENCE)
-
-    @property
-    def biased(self) -> bool:
-        """Whether the fit's bias matters, and another family could have less."""
-        audit = self.fine.audit
-        if self.family.is_quadrature:  # Its bias falls with its steps, unless the solution varies across its ridge.
-            return self.bias > self._notable_error and audit.unexplained > _LACKS_FEATURE
-        return self.bias > self._notable_error and (
-            audit.unexplained > _NEARLY_EXACT or audit.dual_gap > audit.error / 2
-        )
-
-    @property
-    def _sees_the_whole_state(self) -> bool:
-        """Whether the fit lacks no feature of a small general model, so that a poor hedge is the fault of the steps."""
-        simulation = self.fine.simulation
-        return not simulation.gaussian and simulation.d <= min(self.fine.design.sizes.get("features", 0), 2)
-
-    @property
-    def stalled(self) -> bool:
-        """Whether the fit's bias or its poor hedge matters, and more levels of its family are unlikely to help."""
-        audit, deviation = self.fine.audit, self._payoff_deviation
-        if self.family.is_quadrature:
-            is_rough = self.fine.path_deviation > _NOISY_QUADRATURE * max(deviation, abs(self.value))
-            is_noisy = is_rough and self.lasting_noise > self._notable_error
-            return len(self.levels) > _SETTLED_LEVELS and (self.biased or is_noisy or not audit.trusted)
-        unhedged = self.fine.path_deviation > _UNHEDGED * deviation > 0 and not self._sees_the_whole_state
-        if not audit.trusted or (
-            unhedged and self.lasting_noise > min(self._notable_error, _NOTABLE_NOISE * deviation)
-        ):
-            return True
-        if not self.biased:
-            return False
-        if audit.unexplained > _LACKS_FEATURE:
-            return True
-        if len(self.levels) > 1:
-            return audit.error > _STAGNANT * self.levels[-2].audit.error
-        return audit.unexplained > _LACKS_FEATURE / 3 and self.bias > _FAR * self._notable_error

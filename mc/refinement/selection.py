@@ -14,17 +14,10 @@ from ..engine.simulation import Simulation
 from .level_fits import Request
 from .loop import NO_VALUE_YET, Assessment, Impasse, Task
 from .planning import FamilyRefinement
+from .prospects import has_stalled, is_biased, prospect
 
-# Empirical: the share of its error that a family is hoped to keep, while it still improves.
-_HOPED_SHARE = 0.25
 # Two families contradict each other if they differ by so many times the sum of their errors.
 _CONTRADICTION = 3.0
-
-
-def _prospect(each: FamilyRefinement) -> float:
-    """The error that more work on a family may leave. A network always gains from more training."""
-    improves = not each.stalled or each.family.always_improves
-    return (each.bias + each.lasting_noise) * (_HOPED_SHARE if improves else 1.0)
 
 
 class FamilySelection:
@@ -82,7 +75,7 @@ class FamilySelection:
                 index, family = self._not_begun.pop(0)
                 yield self._next_task(FamilyRefinement(self._request._replace(family=index), family, self._goal))
             elif self._active:
-                current = min(self._active, key=_prospect)
+                current = min(self._active, key=prospect)
                 yield (task := self._next_task(current))
                 self._give_up(current, task)
             else:
@@ -93,13 +86,13 @@ class FamilySelection:
 
     def _gives_way(self, each: FamilyRefinement) -> bool:
         """Whether a costlier family may do better than this one will."""
-        return each.stalled or (each in self._refused and each.biased)
+        return has_stalled(each) or (each in self._refused and is_biased(each))
 
     def _give_up(self, current: FamilyRefinement, refused: Task | Impasse) -> None:
         """Stop work on a family, and on all that are no better now and have no better prospect."""
         self._refused[current] = refused
         self._active = [
-            each for each in self._active if each.error < current.error or _prospect(each) < _prospect(current)
+            each for each in self._active if each.error < current.error or prospect(each) < prospect(current)
         ]
 
     def _next_task(self, current: FamilyRefinement) -> Task | Impasse:
