@@ -12,7 +12,7 @@ from ..errors import SolverError
 from ..formulas import tree
 from ..formulas.calculus import Symbol, derivative, split_affine, substitute, unroll
 from ..formulas.tree import ZERO, Array, Node, component, dot
-from ..problem.breaks import break_times, inside
+from ..problem.breaks import break_times, inside, surveyed_times, timed_calls
 from ..problem.conditions import Ceiling, Condition, KnockOut, Obstacle
 from ..problem.control import Controls, hessian
 from ..problem.domain import Domain
@@ -233,6 +233,9 @@ class Pde:
     def _break_times(self) -> Array:
         maturity = self.equation.maturity
         times = break_times([*self.coefficients, *(update.formula for update in self.updates.values())], maturity)
+        if calls := timed_calls(self.coefficients):
+            sampled = surveyed_times(calls, self.equation.dynamics, maturity)
+            times = np.union1d(times, sampled)
         if self.equation.knock_in:
             times = np.union1d(times, break_times([self.equation.knock_in.barrier.distance], maturity))
         for cvar in (each.cvar for each in self.equation.readings if each.cvar):

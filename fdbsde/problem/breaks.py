@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from ..formulas.kinks import Kinks
 from ..formulas.roots import Function, corners
-from ..formulas.tree import Array, Node, component, evaluate
+from ..formulas.tree import Array, Node, component, evaluate, walk
 from .dynamics import Dynamics, GaussianDynamics
 
 _SCAN, _MOST_TURNS = 4096, 400
@@ -57,18 +57,55 @@ def surveyed_times(nodes: Iterable[Node], dynamics: Dynamics, maturity: float) -
     """
     timed = [node for node in nodes if "t" in node.variables]
     times, scan = break_times(timed, maturity), (np.arange(_SCAN) + 0.5) * maturity / _SCAN
-    points = likely_points(dynamics, maturity) if any(node.variables != {"t"} for node in timed) else []
+    reads_state = any(node.variables != {"t"} for node in timed)
+    likely = likely_points(dynamics, maturity) if reads_state else []
+    points: list[tuple[Array, float, float | Array]] = [*likely, *(mixed_points(dynamics, maturity) if likely else [])]
     for node in timed:
-        for point in [(dynamics.start, 0.0, 0.0)] if node.variables == {"t"} else points:
+        is_opaque, has_changed = bool(timed_calls([node])), False
+        for k, point in enumerate([(dynamics.start, 0.0, 0.0)] if node.variables == {"t"} else points):
+            # A formula's switches are known already, so further points serve only one that has not yet moved with t.
+            if k == len(likely) and has_changed and not is_opaque:
+                break
             probe = functools.partial(_probe, node, *point)
-            if any(part.op == "call" and "t" in part.variables for part in node.walk()):
-                jumps = corners(lambda t, probe=probe: probe(t).sum(axis=0), scan, maturity)  # type: ignore[misc]
+            rows = probe(scan)
+            if not np.ptp(rows, axis=1).any():
+                continue
+            has_changed = True
+            if is_opaque:
+                jumps = corners(functools.partial(_weighted_sum, probe), scan, maturity)
                 # A jump that an earlier state has shown is found again, but only to rounding.
                 known = np.abs(jumps[:, None] - times).min(axis=1, initial=np.inf) < 1e-9 * maturity
                 times = np.union1d(times, jumps[~known])
-            for values in np.unique(probe(scan), axis=0):
+            for values in np.unique(rows, axis=0):
                 times = np.union1d(times, scan[_turns(values, np.searchsorted(scan, times))])
     return inside(times, maturity)
+
+
+def timed_calls(nodes: list[Node]) -> list[Node]:
+    """The calls of Python functions, within some formulas, that read t."""
+    return [part for part in walk(nodes) if part.op == "call" and "t" in part.variables]
+
+
+def _weighted_sum(probe: Function, t: Array) -> Array:
+    """The sum of a formula's entries, with weights that differ so that opposite jumps do not cancel."""
+    rows = probe(t)
+    total: Array = np.sqrt(1 + np.arange(len(rows))) @ rows
+    return total
+
+
+def mixed_points(dynamics: Dynamics, maturity: float) -> list[tuple[Array, float, Array]]:
+    """Trial points (x, y, hedge) with some coordinates low and the others high, as a spread needs; none on a line.
+
+    Each binary digit of a coordinate's index gives two points. So of any two coordinates, each is high somewhere while
+    the other is low, and so are their entries of the hedge, whose shape is (d, 1).
+    """
+    _, (low, *_), (high, *_) = likely_points(dynamics, maturity)
+    points = []
+    for digit in range((len(low) - 1).bit_length()):
+        is_set = (np.arange(len(low)) >> digit) % 2 == 1
+        for is_high, y in ((is_set, 0.7), (~is_set, -0.7)):
+            points.append((np.where(is_high, high, low), y, np.where(is_high, 0.3, -0.3)[:, None]))
+    return points
 
 
 def likely_points(dynamics: Dynamics, maturity: float) -> list[tuple[Array, float, float]]:
@@ -104,7 +141,7 @@ def likely_states(dynamics: Dynamics, start: Array, deviation: Array) -> tuple[A
     return near, low, high
 
 
-def _probe(node: Node, state: Array, y: float, hedge: float, t: Array) -> Array:
+def _probe(node: Node, state: Array, y: float, hedge: float | Array, t: Array) -> Array:
     """A formula's values (rows, times) at one state, value and hedge. What is not finite becomes 0."""
     hedges = np.full((len(state), 1), hedge)
     values = evaluate(node, t=t, x=state[:, None], y=y, z=hedges, grad=hedges, readings=0.5)

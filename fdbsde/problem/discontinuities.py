@@ -16,7 +16,7 @@ from ..formulas import tree
 from ..formulas.calculus import substitute
 from ..formulas.roots import precision
 from ..formulas.tree import Array, Node, apply, evaluate
-from .breaks import break_times, inside, likely_points, surveyed_times
+from .breaks import break_times, inside, likely_points, mixed_points, surveyed_times, timed_calls
 from .conditions import Ceiling, Condition, Obstacle, Role
 from .dynamics import Dynamics
 from .schedule import DATE_ROUNDING
@@ -93,12 +93,13 @@ def _with_left_limit(right: Condition, dates: Array, maturity: float) -> Conditi
 def _jump_times(formula: Node, dynamics: Dynamics, maturity: float, sampled: Callable[[Node], Node]) -> Array:
     """The last time before each jump at which a formula still has its old value, in order and inside (0, T)."""
     steps = _steps_in_time(formula)
-    calls = [sampled(node) for node in formula.walk() if node.op == "call" and "t" in node.variables]
+    calls = [sampled(node) for node in timed_calls([formula])]
     times = np.union1d(break_times(steps, maturity), surveyed_times(calls, dynamics, maturity) if calls else [])
     if not len(times):
         return times
     offset = _OFFSET * precision(times, maturity)
-    states = [state for state, *_ in likely_points(dynamics, maturity)] if calls else []
+    points = [*likely_points(dynamics, maturity), *mixed_points(dynamics, maturity)] if calls else []
+    states = [point[0] for point in points]
 
     def values(t: Array) -> Array:
         rows = [evaluate(node, t=t) for node in steps]
