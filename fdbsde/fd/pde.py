@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 from collections.abc import Sequence
 from typing import Self
 
@@ -19,6 +20,7 @@ from ..problem.domain import Domain
 from ..problem.equation import Equation
 from ..problem.faults import fault
 from ..problem.schedule import Schedule
+from .curvature import curvature
 from .many_dates import acts_often
 from .timegrid import survey_times
 from .updates import Update
@@ -215,6 +217,11 @@ class Pde:
     def with_own_readings(self, formula: Node) -> Node:
         """A formula with each reading taken from this component itself, for the surveys that lay out a grid."""
         return substitute(formula, {"readings": tree.stack(self.readings)}) if self.readings else formula
+
+    @functools.cached_property
+    def curvature(self) -> float:
+        """The largest `curvature` in z of the stack's drivers; 0 if none grows faster than z."""
+        return max(0.0 if each.linear else each.equation.derived(curvature) for each in self.stack)
 
     @property
     def has_free_boundary(self) -> bool:

@@ -123,6 +123,10 @@ class TimeGrid:
     def steps_for(self, resolution: float, least: int) -> int:
         return steps_for(self._lengths, self.maturity, resolution, least)
 
+    def first_spread(self, count: int) -> float:
+        """About the root of the length of a period's first step, among `count` graded steps."""
+        return float(self._lengths.sum()) / count
+
     def counts(self, count: int) -> NDArray[np.int64]:
         """How many of `count` steps each piece has."""
         if count not in self._counts:

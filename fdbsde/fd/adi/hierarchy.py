@@ -13,8 +13,10 @@ from ...formulas.tree import Array
 from ...problem.equation import Equation
 from ...solving.refinement import Level
 from ..backward import backward_pass, connect
+from ..curvature import width_for
 from ..hierarchy import GridHierarchy, GridOptions
 from ..many_dates import affordable_factor, short_period, wanted_factor
+from ..spikes import Spikes
 from ..timegrid import Stepping, Steps, TimeGrid
 from .barrier import BarrierStepper, early_times
 from .diagnosis import diagnose
@@ -23,7 +25,7 @@ from .pde import AdiPde
 from .region import AdiRegion
 from .solution import AdiSolution, repeated_pass
 from .stepper import AdiStepper, NotFinite, Splitting, fields_of
-from .unresolved import Spikes, beside_boundary
+from .unresolved import beside_boundary
 
 _BASE_CELLS, _BASE_STEPS = 8, 2
 _DAMPING, _WIDTH, _SCHEME = 0, 5.0, "modified-craig-sneyd"
@@ -60,7 +62,7 @@ class AdiHierarchy(GridHierarchy):
 
     def __init__(self, equation: Equation, options: GridOptions, rotation: Array | None = None) -> None:
         super().__init__(equation, options)
-        self.width = options.width or _WIDTH
+        self.width = options.width or width_for(equation, _WIDTH)
         self.region = self._region(equation, rotation)
         self.pde = pde = self.region.pde
         breaks = {*pde.break_times, *(time for each in pde.stack for time in early_times(each))}
@@ -71,7 +73,7 @@ class AdiHierarchy(GridHierarchy):
         self.steps = options.steps or self.time_grid.steps_for(self._base_steps(), least=1)
         self.axes = [self.region.axis(k, count) for k, count in enumerate(self.cells)]
         self._substeps_per_step = 1.0
-        self._spikes = Spikes(self.region)
+        self._spikes = Spikes(self.region, pde.spiky_payoffs, pde.start)
         self._splitting = self._splitting_in(self.region)
         self.implicit_driver = self._splitting.implicit_driver
         self._set_safeguards()
@@ -134,7 +136,10 @@ class AdiHierarchy(GridHierarchy):
         """Set the factor on the error, the least number of grids, and whether they should converge regularly."""
         pde, d = self.pde, self.pde.equation.dimension
         self.settles_late = self.time_grid.spread < 1
-        self.caution = _CONTRACT_CAUTION if self._has_terms() or pde.control or self.settles_late else 1.0
+        # A jump under a curved driver leaves an error of first order.
+        curved_jump = pde.payoff_jumps and pde.curvature > 0
+        is_irregular = self._has_terms() or pde.control or self.settles_late or curved_jump
+        self.caution = _CONTRACT_CAUTION if is_irregular else 1.0
         if self._has_free_boundary() or pde.moving_barrier:
             self.caution = AMERICAN_CAUTION
         heavy_tails = self.region.tail_ratio > _HEAVY_TAILS
@@ -143,7 +148,7 @@ class AdiHierarchy(GridHierarchy):
         elif d == 2 and (pde.standing or self.settles_late or not (pde.linear or pde.rotated)):
             self.levels_needed = self.levels_granted = _LEVELS_IF_STALLING
         is_split = self.implicit_driver or self._splitting.transported or self._splitting.upwinded
-        self.smooth = pde.smooth and not (pde.opaque or is_split or heavy_tails)
+        self.smooth = pde.smooth and not (pde.opaque or is_split or heavy_tails or curved_jump)
 
     def _alike(self, equation: Equation, options: GridOptions) -> Self:
         """The hierarchy of a moved equation on the same axes, which between equal variances could turn any way."""

@@ -9,13 +9,16 @@ from ...formulas.compiler import handle
 from ...formulas.tree import Array
 from ...problem.dynamics import GaussianDynamics
 from ...problem.equation import Equation
+from ...solving.extrapolation import LEVELS_NEEDED
 from ...solving.refinement import Level
 from ..backward import LASTING_WORK, backward_pass, connect
+from ..curvature import width_for
 from ..domain.boundaries import Ends
 from ..hierarchy import GridHierarchy, GridOptions
 from ..history import empty_history
 from ..jumps import NO_JUMPS
 from ..many_dates import affordable_factor, short_period, wanted_factor
+from ..spikes import Spikes
 from ..stencil import stencil
 from ..timegrid import Stepping, Steps, TimeGrid
 from .compiled import Integers
@@ -49,6 +52,10 @@ from .unresolved import boundary_error, upwinding_overshoot
 _STEPS_A_JUMP = 2
 # Of a component that is only read, a pass keeps about this many levels, to see how far a free boundary moves.
 _LEVELS_OF_OTHERS = 8
+# Under a curved driver, second-order steps overshoot while a jump is still steep. That error has the opposite sign to
+# upwinding's, and their sum can rest at a wrong value for several grids. Implicit steps are monotone. They fill
+# much of the two coarsest grids, which therefore do not count. Empirical.
+_CURVED_DAMPING, _CURVED_LEVELS = 12, LEVELS_NEEDED + 2
 
 
 class LineHierarchy(GridHierarchy):
@@ -61,7 +68,7 @@ class LineHierarchy(GridHierarchy):
 
     def __init__(self, equation: Equation, options: GridOptions) -> None:
         super().__init__(equation, options)
-        self.width = options.width or WIDTH
+        self.width = options.width or width_for(equation, WIDTH)
         self.region = region = self._region(equation)
         self.pde = pde = region.pde
         # Extrapolation would not keep an American value convex.
@@ -78,7 +85,13 @@ class LineHierarchy(GridHierarchy):
         self.axes = [region.axis(0, self.cells[0])]
         found = self._regularity()
         self.smooth, self.caution, self.levels_needed = found.smooth, found.caution, found.levels_needed
-        damping = DAMPING if options.damping is None else options.damping
+        damping, self._spikes = DAMPING, None
+        may_jump = pde.payoff_jumps or pde.kinks.opaque or pde.barrier_distance or region.has_narrow_features
+        if may_jump and pde.curvature:
+            damping, self.smooth = _CURVED_DAMPING, False
+            self.levels_needed = self.levels_granted = _CURVED_LEVELS
+            self._spikes = Spikes(region, pde.payoffs, pde.equation.dynamics.start, region.kinks)
+        damping = damping if options.damping is None else options.damping
         short = short_period(spread, self.time_grid.maturity) if options.damping is None else 0.0
         self._stepping = Stepping(float(options.omega), damping, found.stiff and options.omega == 0.5, short)
 
@@ -100,7 +113,12 @@ class LineHierarchy(GridHierarchy):
     def overshoot(self, level: int) -> float:
         if self.options.omega != 0.5 or self.lagged:
             return 0.0
-        return upwinding_overshoot(self.region.survey, self.axes[0].nodes(1 << level, wide=False)[0])
+        survey, axis = self.region.survey, self.axes[0]
+        # The first order that a jump has under a curved driver lasts, so only upwinding of the model's drift counts.
+        coarsest_read = axis.nodes(1 << max(level - LEVELS_NEEDED + 1, 0), wide=False)[0] if self._spikes else None
+        if coarsest_read is not None and upwinding_overshoot(survey, coarsest_read) == 1:
+            return 0.0
+        return upwinding_overshoot(survey, axis.nodes(1 << level, wide=False)[0])
 
     def grid_bytes(self, points: tuple[int, ...], steps: int) -> float:
         rows = len(self.pde.stack) * (80 + 5 * len(self.time_grid.pieces))
@@ -181,6 +199,12 @@ class LineHierarchy(GridHierarchy):
             summary = summary._replace(rounding=summary.rounding + short)
         return summary._replace(free_boundary=summary.free_boundary + from_others), mesh.boundaries[0]
 
+    def _unresolved_spikes(self, level: int, nodes: Array) -> dict[str, float]:
+        """The part of the error for narrow features. On a line they need one only under a curved driver."""
+        if self._spikes is None:
+            return {}
+        return {"narrow features": self._spikes.error([nodes], self.time_grid.first_spread(self.steps << level))}
+
     def solve(self, level: int, wide: bool = False) -> Level:
         line, summary, ends = self.pde.compiled, None, self.region.boundaries(0, wide)
         if level <= self._finest_in_one_call:
@@ -190,4 +214,5 @@ class LineHierarchy(GridHierarchy):
         acts_today = self.pde.equation.schedule.dates[:1] == (0.0,)
         value = self.value_at_start(summary.waiting) if acts_today else summary.value
         unseen = {"free boundary": summary.free_boundary, "upwinding": summary.upwinding}
+        unseen |= self._unresolved_spikes(level, summary.grid.mesh.nodes)
         return Level(value, summary.rounding, unseen, LineSolution(self.region, summary.grid, ends, summary.start))

@@ -112,6 +112,12 @@ class LinePde(Pde):
         parts = tree.walk(self.nonlinear_formula.outputs[1:], stop=lambda node: node.op in tree.JUMPS)
         return not any(node.op == "variable" and node.variables & tree.UNKNOWNS for node in parts)
 
+    @property
+    def bends_in_slope(self) -> bool:
+        """Whether the nonlinear term is not linear in u_x between its kinks, so that it may have a `curvature`."""
+        parts = tree.walk([self.slope(("grad", 0))], stop=lambda node: node.op in tree.JUMPS)
+        return any(node.op == "variable" and "grad" in node.variables for node in parts)
+
     @functools.cached_property
     def _rebate(self) -> Node | None:
         knock_out = self.equation.schedule.knock_out

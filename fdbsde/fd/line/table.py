@@ -287,7 +287,8 @@ def _groups(stated: Callable[..., Problem], columns: Mapping[str, Array]) -> Ite
         pde = rows.built.pde
         if not pde.compiles_kinks or pde.readings:
             break
-        if pde.compiles_greeks:
+        # Only `solve` has the safeguards for a driver that grows faster than z.
+        if pde.compiles_greeks and not pde.bends_in_slope:
             yield rows
 
 

@@ -180,7 +180,10 @@ class LineSystemHierarchy(SystemHierarchy, LineHierarchy):
             each_step = max(each_step, JUMPS_TOLERANCE if self.pde.expected_jumps else 0.0)
             rounding[k] += each_step * len(steps.plan) * float(np.abs(values[k][:, mesh.compiled.centre]).max())
         free_boundary = self._free_boundaries(stepping.formulas, kept, halfway, values)
-        return Solved(data, {"free boundary": free_boundary, "upwinding": upwinding}, rounding)
+        unseen = {"free boundary": free_boundary, "upwinding": upwinding}
+        for name, error in self._unresolved_spikes(level, mesh.nodes).items():
+            unseen[name] = np.full(len(system.components), error)
+        return Solved(data, unseen, rounding)
 
     def _free_boundaries(self, formulas: MeshFormulas, kept: dict[int, Kept], halfway: float, today: Values) -> Array:
         """For each component, the `boundary_error` of its limits, each in the mode where it is largest."""
