@@ -14,6 +14,8 @@ from .pde import AdiPde
 _FLAT, _STEEP = 1e-9, (1e9, 1e12)
 # The step of a difference, as a share of the coordinate's size.
 _NUDGE = 1e-6
+# A slope is abrupt if it is so many times that of a chord, which reaches this share of the likely range to each side.
+_ABRUPT, _CHORD = 4.0, 0.1
 
 
 class Speeds(NamedTuple):
@@ -51,6 +53,13 @@ def survey_speeds(pde: AdiPde, scenarios: Array) -> Speeds:
     units = np.eye(d)[:, :, None]
     nudges = _NUDGE * (1 + np.abs(w))
     slopes = np.array([earned(w + unit * nudges) - earned(w - unit * nudges) for unit in units]) / (2 * nudges)
+    # At a jump or on a narrow ramp the slope says nothing of u, and would stretch the mesh until it saw no noise.
+    low, high = scenarios.min(axis=0)[:, None], scenarios.max(axis=0)[:, None]
+    for k, unit in enumerate(units):
+        below, above = (np.clip(w + side * _CHORD * (high - low) * unit, low, high) for side in (-1, 1))
+        with np.errstate(all="ignore"):
+            chord = (earned(above) - earned(below)) / (above[k] - below[k])
+        slopes[k] = np.where(np.abs(slopes[k]) > _ABRUPT * np.abs(chord), chord, slopes[k])
     likely, most = np.zeros((2, d, 2))
     bounded = np.full(d, True)
     for k in pde.slopes_read:

@@ -51,3 +51,9 @@ def test_a_band_that_no_grid_in_a_plane_resolves_counts_by_its_exponential():
 def test_only_a_driver_that_outgrows_z_is_curved(driver, gamma):
     problem = Problem(model=Brownian(dimension=2), maturity=1, terminal="x[0]", driver=driver)
     assert curvature(problem.equation) == pytest.approx(gamma)
+
+
+def test_a_jump_through_the_start_is_not_taken_for_a_slope():
+    problem, value = band(1, 0, 99, dimension=2)
+    found = solve(problem, "fd")
+    assert abs(found.value - value) <= found.error < 0.002
