@@ -9,7 +9,9 @@ import numpy as np
 
 from ..errors import SolverError
 from ..formulas.tree import Array
+from ..problem.comparison import comparison_bounds
 from ..problem.equation import Equation
+from ..problem.faults import BlowUp
 from ..solving.extrapolation import LEVELS_NEEDED
 from ..solving.refinement import Hierarchy, Level, TooCoarse
 from ..solving.solved_levels import SolvedLevels
@@ -21,6 +23,15 @@ from .timegrid import TimeGrid
 
 class StepTooLong(SolverError, TooCoarse):
     """A failure that a finer grid may not have."""
+
+    is_instability = True
+
+    @classmethod
+    def of(cls, fault: SolverError) -> Self:
+        """The failure for a `fault`, which is an instability only if no formula is to blame."""
+        failure = cls(str(fault))
+        failure.is_instability = isinstance(fault, BlowUp)
+        return failure
 
 
 class GridOptions(NamedTuple):
@@ -75,6 +86,15 @@ class GridHierarchy(Hierarchy):
 
     def describe(self, level: int) -> str:
         return "grid"
+
+    def out_of_reach(self, failure: TooCoarse, level: int, cost: str) -> Exception:
+        least, most = self.equation.derived(comparison_bounds)
+        if not (failure.is_instability and math.isfinite(most - least)):
+            return failure
+        return StepTooLong(
+            f"fd's steps fail on every grid that it tried, though the solution lies in [{least + 0.0:.6g}, "
+            f"{most + 0.0:.6g}]; the driver is too steep for them, or jumps in y or z: use another method"
+        )
 
     def truncation(self, level: int, solved: Level) -> float:
         """Bound the cost of cutting off the domain by twice what a wider one changes on a coarse grid."""

@@ -15,6 +15,10 @@ from .dynamics import GaussianDynamics
 from .equation import Equation, z_from_delta
 
 
+class BlowUp(SolverError):
+    """Values that are not finite, for which no formula is to blame."""
+
+
 class _Suspect(NamedTuple):
     """A formula that may be at fault, where to evaluate it, and what to say if it is."""
 
@@ -71,7 +75,7 @@ def fault(
         if not np.isfinite(values := evaluate(suspect.formula, **suspect.variables)).all():
             kind = "NaN" if np.isnan(values).any() else "infinite"
             return SolverError(f"the {suspect.name} is {kind} at {suspect.place}; {suspect.advice}")
-    return SolverError(
+    return BlowUp(
         f"the solution is not finite at {place}; it may blow up before t = 0: try a shorter maturity or more steps"
     )
 

@@ -1,7 +1,8 @@
 """How `auto` turns to other methods when its first choice cannot bound its error, or cannot reach `tol`.
 
 Only a want of accuracy leads to another method. A NaN, an impossible value, or values that run away are signs of a bad
-problem, which a method that is blind to them would hide.
+problem, which a method that is blind to them would hide. But where the solution is proved to be bounded, steps that
+break down or values that do not settle are the method's own fault.
 """
 
 from __future__ import annotations
@@ -11,9 +12,11 @@ import math
 from collections.abc import Callable, Sequence
 
 from ..errors import InputError, SolverError, ToleranceError
+from ..problem.comparison import comparison_bounds
 from ..problem.statement import Problem
-from .goal import BeforeLongRun, Provisional
+from .goal import NO_VALUE, BeforeLongRun, Provisional
 from .method import Method
+from .refinement import TooCoarse
 from .solution import Solution
 from .status import Status
 from .withholding import natural_size
@@ -65,7 +68,9 @@ class Fallback:
         try:
             return self._attempt(method, lambda so_far: self._turn_from(method, so_far))
         except SolverError as failure:
-            if failure.solution is None or failure.solution.status is Status.TRUNCATED:
+            if isinstance(failure, TooCoarse) and failure.is_instability and self._is_bounded():
+                self._turn_from(method, NO_VALUE)
+            elif failure.solution is None or failure.solution.status is Status.TRUNCATED:
                 self._suspect = True
             else:
                 self._turn_from(method, _provisional(failure.solution))
@@ -73,11 +78,14 @@ class Fallback:
 
     def _turn_from(self, method: Method, so_far: Provisional) -> None:
         """Raise `_Superseded` with the solution of another method, or return if none gives one."""
-        self._found[method.name] = so_far
         size = natural_size(self._problem.equation, so_far.value)
         recent = so_far.values[-_SETTLED_VALUES:]
-        if so_far.error == math.inf and recent and not max(recent) - min(recent) <= _SETTLED_SHARE * size:
-            return
+        is_unsettled = so_far.error == math.inf and recent and not max(recent) - min(recent) <= _SETTLED_SHARE * size
+        if is_unsettled or so_far is NO_VALUE:
+            if not self._is_bounded():
+                return
+            so_far, size = NO_VALUE, natural_size(self._problem.equation, 0.0)
+        self._found[method.name] = so_far
         for other in sorted(self._others(), key=self._reach):
             hopeless = self._reach(other) == math.inf or self._reach(other) * size > (self._tol or math.inf)
             if self._suspect or hopeless or other.name in self._tried:
@@ -89,6 +97,10 @@ class Fallback:
                 self._failures[other.name] = failure
             else:
                 raise _Superseded(solution)
+
+    def _is_bounded(self) -> bool:
+        least, most = self._problem.equation.derived(comparison_bounds)
+        return math.isfinite(most - least)
 
     def _reach(self, method: Method) -> float:
         if method.name == "regression":
@@ -138,5 +150,7 @@ def _provisional(solution: Solution) -> Provisional:
 
 
 def _described(found: Provisional) -> str:
+    if found is NO_VALUE:
+        return "no stable value"
     error = f"+/- {found.error:.2g}" if found.error < math.inf else "with no bound on its error"
     return f"{found.value:.6g} {error}"

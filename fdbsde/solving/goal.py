@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
@@ -27,6 +28,9 @@ class Provisional(NamedTuple):
     error: float
     values: Sequence[float]
 
+
+# What a method has found while its steps are unstable.
+NO_VALUE = Provisional(math.nan, math.inf, ())
 
 BeforeLongRun = Callable[[Provisional], None]
 

@@ -18,7 +18,7 @@ from typing import Any, ClassVar, NamedTuple
 from ..runtime.jit import shared
 from ..runtime.memory import shortage
 from .extrapolation import LEVELS_NEEDED, Limit, limit, limit_of_finest
-from .goal import Goal, Provisional
+from .goal import NO_VALUE, Goal, Provisional
 from .sequences import LEVELS_READ
 from .status import Status
 
@@ -46,9 +46,13 @@ _LONG_RUN = 0.05
 
 
 class TooCoarse(Exception):
-    """A failure that a finer level may not have. The next level to try is so many `levels` further."""
+    """A failure that a finer level may not have. The next level to try is so many `levels` further.
+
+    `is_instability` says that the steps broke down although every formula was finite.
+    """
 
     levels = 1
+    is_instability = False
 
 
 class Level(NamedTuple):
@@ -209,6 +213,9 @@ def refine(hierarchy: Hierarchy, goal: Goal) -> Convergence:
             cost = _excess_cost(hierarchy, level + hierarchy.levels_to_afford - 1, hierarchy.reserve(goal))
             if cost or failures == _MOST_FAILURES:
                 raise hierarchy.out_of_reach(failure, level, cost) from None
+            is_dear = hierarchy.work(level) >= _WORTH_SAVING * goal.budget
+            if goal.tol and goal.before_long_run and failure.is_instability and is_dear:
+                goal.before_long_run(NO_VALUE)
             continue
         # Greeks read only the last `LEVELS_READ` levels, so free the solver's data on the one before them.
         if len(levels) > LEVELS_READ:

@@ -57,4 +57,4 @@ def _inspect(stepper: AdiStepper, t: float) -> None:
     for k, nodes in enumerate(axes):
         slopes[k] = np.gradient(values[(*index[:k], slice(None), *index[k + 1 :])], nodes)[index[k]]
     grad = pde.coordinates.gradient(t, x[None], slopes[None])[0]
-    raise StepTooLong(str(pde.fault(t, x, values[index], grad)))
+    raise StepTooLong.of(pde.fault(t, x, values[index], grad))

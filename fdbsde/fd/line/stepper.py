@@ -112,7 +112,7 @@ class LineStepper(Stepper):
         with np.errstate(all="ignore"):
             error = self.pde.fault(t, x[[node]], u[node], np.gradient(u, x)[[node]])
         # A coarse grid can overshoot into values that the true solution never takes.
-        raise StepTooLong(str(error))
+        raise StepTooLong.of(error)
 
     def _noise(self, times: Array) -> Array:
         """The diffusion in the coordinates of the grid: a row for each time, or one for all."""

@@ -8,6 +8,7 @@ import pytest
 
 import fdbsde
 from fdbsde import Brownian, Problem, SolverError, ToleranceError, solve
+from fdbsde.fd.hierarchy import StepTooLong
 from fdbsde.solving import Estimate, Hierarchy, Level, Status, refine
 from fdbsde.solving.method import PREFERENCE, method_class
 
@@ -68,6 +69,7 @@ def test_it_turns_with_a_note(script, d, tol, first, order):
     ("first", "keys"),
     [
         (SolverError("the driver is NaN"), {}),
+        (StepTooLong("the solution may blow up"), {}),
         (says(math.nan, math.inf), {}),
         (says(10, math.inf, Status.TRUNCATED), {}),
         (says(16, math.inf, Status.MISSED, [12, 14, 16]), {}),
@@ -155,6 +157,43 @@ def test_a_long_run_is_put_off_unless_it_promises_the_tolerance(script, tol, oth
     except ToleranceError:
         assert other is WIDE
     assert (grids.finest, ran) == (finest, order)
+
+
+BOUNDED = Problem(model=Brownian(dimension=3), maturity=1, terminal="sum(x)/sqrt(3) > 1.5", driver="4*sum(z*z)")
+
+
+@pytest.mark.parametrize("first", [StepTooLong("it may blow up"), says(0.9, math.inf, Status.MISSED, [0, 0.4, 0.9])])
+def test_it_turns_from_unstable_grids_if_the_solution_is_proved_bounded(script, first):
+    script(fd=first, regression=says(0.66, 0.001))
+    assert solve(BOUNDED).notes[0] == "auto chose regression, since fd gave no stable value"
+
+
+def test_a_bounded_solution_does_not_excuse_a_formula_that_is_not_finite(script):
+    ran = script(fd=StepTooLong.of(SolverError("the driver is NaN")))
+    with pytest.raises(SolverError, match="NaN"):
+        solve(BOUNDED)
+    assert ran == ["fd"]
+
+
+def test_it_turns_before_unstable_grids_grow_dear(script):
+    class Unstable(Converging):
+        def solve(self, level):
+            self.finest = level
+            raise StepTooLong("it may blow up")
+
+        def work(self, level):
+            return 1e6 * 8**level
+
+    grids = Unstable(order=2)
+    script(fd=grids, regression=says(0.66, 0.001))
+    assert (solve(BOUNDED, tol=0.02).method, grids.finest) == ("regression", 1)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("tol", [None, 0.02, 1e-3])
+def test_a_steep_digital_in_three_dimensions(tol):
+    found = solve(BOUNDED, tol=tol, seed=1)
+    assert abs(found.value - 0.662341) <= found.error < 1e-3
 
 
 def test_a_solution_of_auto_pickles():
