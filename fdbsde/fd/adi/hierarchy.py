@@ -22,6 +22,7 @@ from .barrier import BarrierStepper, early_times
 from .diagnosis import diagnose
 from .mesh import AdiMesh, on_grid
 from .pde import AdiPde
+from .poles import require_integrable
 from .region import AdiRegion
 from .solution import AdiSolution, repeated_pass
 from .stepper import AdiStepper, NotFinite, Splitting, fields_of
@@ -65,6 +66,7 @@ class AdiHierarchy(GridHierarchy):
         self.width = options.width or width_for(equation, _WIDTH)
         self.region = self._region(equation, rotation)
         self.pde = pde = self.region.pde
+        require_integrable(self.region)
         breaks = {*pde.break_times, *(time for each in pde.stack for time in early_times(each))}
         self.time_grid = TimeGrid(self.schedule, np.array(sorted(breaks)))
         self._single = options.cells is not None and options.levels == 1
