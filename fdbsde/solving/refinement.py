@@ -81,7 +81,7 @@ class Hierarchy:
     caution : a factor on the error that the differences between levels suggest.
     settles_late : whether the levels are close, and the coarsest may be far from the expansion that finer ones follow.
     levels_needed : how many levels an error must rest on to be believed.
-    levels_granted : how many levels are solved whatever the budget.
+    levels_granted : how many levels are solved whatever the budget, unless they follow some that were too coarse.
     levels_to_afford : after a level that is too coarse, how many more must be affordable for the solve to go on.
     """
 
@@ -270,7 +270,10 @@ def _shortfall(hierarchy: Hierarchy, found: Convergence, target: float, goal: Go
     if memory_shortage := shortage(hierarchy.bytes(next_level)):
         return f"the next {hierarchy.describe(next_level)} {memory_shortage}{goal.advice()}"
     budget = hierarchy.reserve(goal) if found.error == math.inf and levels_solved <= LEVELS_NEEDED else goal.budget
-    if levels_solved < hierarchy.levels_granted or not (cost := _excess_cost(hierarchy, next_level, budget)):
+    # After levels that were too coarse, those that are granted begin late, and could take any time.
+    is_cheap = levels_solved == next_level or hierarchy.work(next_level) <= goal.defaults.budget_with_tol
+    is_granted = levels_solved < hierarchy.levels_granted and is_cheap
+    if is_granted or not (cost := _excess_cost(hierarchy, next_level, budget)):
         return ""
     order = found.limit.order
     pace = f"at order {order * hierarchy.order_factor:.1f}" if order > _LEAST_ORDER else "irregularly, if at all"

@@ -57,3 +57,10 @@ def test_a_jump_through_the_start_is_not_taken_for_a_slope():
     problem, value = band(1, 0, 99, dimension=2)
     found = solve(problem, "fd")
     assert abs(found.value - value) <= found.error < 0.002
+
+
+@pytest.mark.slow
+def test_grids_that_begin_after_late_failures_keep_to_the_budget():
+    terminal = "0.3*x + 94.988*(2.499 < x < 2.502)"
+    problem = Problem(model=Brownian(), maturity=1, terminal=terminal, driver="0.05*sum(z*z)")
+    assert reached(problem, tol=0.03).settings["levels"] <= 11
