@@ -56,8 +56,8 @@ _AUDIT_OVER_NOISE = 4
 # A better fit is made in place of more paths, if those would cost so many times as much.
 _REFIT = 2.0
 # Levels have not settled while they differ by this share of the value. No more are made for that reason once
-# there are so many, or once they have taken this share of the budget.
-_UNSETTLED_SHARE, _MOST_UNSETTLED, _UNSETTLED_BUDGET = 0.2, 6, 0.5
+# there are so many, or if the next would take over so many budgets.
+_UNSETTLED_SHARE, _MOST_UNSETTLED, _UNSETTLED_BUDGETS = 0.2, 6, 2.0
 # The scale of a value is at least this share of the deviation of its payments.
 _LEAST_SPREAD = 0.1
 # The audit's noise matters beyond these shares of its own error and of the whole.
@@ -93,6 +93,7 @@ class FamilyRefinement:
         self._replications = max(method.replications or 0, LEAST_REPLICATIONS)
         self.assessment, self.extrapolation = NO_VALUE_YET, ONE_LEVEL
         self._noise = self._unseen = math.inf
+        self._may_settle = False
         self.next: Task | Impasse = self._new_level("the first level")
 
     @property
@@ -110,9 +111,7 @@ class FamilyRefinement:
             return False
         # Where noise is small, the steps of order 1/2 are what limits the error, and the first levels do not show them.
         is_early = self._half_order and self.family.is_quadrature and self.levels[-3].design.last < HALF_ORDER_STEPS
-        # The next level may cost many times all those before, and would be made whatever the budget.
-        gives_up = len(self.levels) >= _MOST_UNSETTLED or self.spent > _UNSETTLED_BUDGET * self.goal.budget
-        return not is_early and (self.has_settled or gives_up)
+        return not is_early and (self.has_settled or not self._may_settle)
 
     @property
     def has_settled(self) -> bool:
@@ -150,6 +149,9 @@ class FamilyRefinement:
 
     def review(self, budget: float) -> None:
         """Find the error and, unless it meets the goal, the next task within this family's `budget`."""
+        if not self.has_settled:
+            is_affordable = self._new_level("").work <= _UNSETTLED_BUDGETS * self.goal.budget
+            self._may_settle = is_affordable and len(self.levels) < _MOST_UNSETTLED
         self._assess()
         if not self.met:
             task = self._plan(unspent=budget - self.spent)
