@@ -195,6 +195,7 @@ def test_a_kernel_compiles_where_numpy_has_no_row_stack():
     script = """
 import numpy as np
 vars(np).pop("row_stack", None)  # As in NumPy 2.5.
+np.__all__ = [name for name in np.__all__ if name != "row_stack"]
 from mc.engine.cuda import primitives
 from validation import devices
 devices.assemble(devices.Launch(primitives.fold, (np.zeros((1, 1)),), range(1), 1, 0))

@@ -53,8 +53,8 @@ def check_errors(name, accuracy, most):
         assert np.all(misses <= 2 * reported + 1e-12), figure
     sizes, _, errors = np.array([each["all"] for each in found]).T
     assert np.median(errors) < most * sizes.max()
-    # `today` has a 95% error, so one and a half of it leave a chance of 0.3%.
-    assert abs(fit.today[0] - found[0]["pfe"].true) <= 1.5 * fit.today[1]
+    # `today` has a 95% error, so one and a half of it leave a chance of 0.3%. The truth is the mean an instant later.
+    assert abs(fit.today[0] - found[0]["epe"].true) <= 1.5 * fit.today[1]
 
 
 @pytest.mark.parametrize("name", ["call 5", "bermudan", "max-call", "funding"])
