@@ -28,6 +28,8 @@ _FASTEST = 4.0
 _RATIOS, _SLOW_FACTOR = (math.sqrt(2), 2.0, 4.0, 8.0), 3.0
 # Changes shrink clearly if their ratio is in this range, wherever within their errors they are.
 _LEAST_RATIO, _MOST_RATIO = 1.15, 6.0
+# A level with this many times the other bias of the next has a fit of another kind, and that bias may hide the change.
+_NEW_FIT = 16.0
 # The share of a correction by two terms that stays in doubt; and that share if a fourth level checks the correction.
 _UNCHECKED_SHARE, _CHECKED_SHARE = 0.3, 0.1
 
@@ -100,6 +102,8 @@ def _by_one_term(levels: Sequence[LevelValue], factor: float, *, observes: bool)
     is_slow, noise = factor >= _SLOW_FACTOR, math.hypot(*noises[-2:])
     # A slow bias is many changes, so it matters even where the last change is lost in its noise.
     change, (added, in_doubt) = abs(values[-2]) + is_slow * noise, _shares(factor)
+    if last[-2].bias > _NEW_FIT * last[-1].bias:
+        change = math.hypot(change, last[-2].bias)
     found = Extrapolation(np.array([-added, 1 + added]), in_doubt * change, in_doubt * noise * (1 + is_slow))
     if len(last) < 3:
         return found

@@ -99,3 +99,8 @@ def test_a_book_under_a_kinked_driver_has_a_sharp_error():
 
     found, truth = solve(book(8), seed=1), 8 * solve(book(1), "fd").value
     assert abs(found.value - truth) <= 1.6 * found.error < 2e-3 * truth
+
+
+def test_the_bias_of_a_much_poorer_fit_may_hide_that_of_the_steps():
+    miss, error = miss_and_error([LevelValue(0.16, 0.03, bias=0.35), LevelValue(0.15, 0.03, bias=0.01)], 1.5)
+    assert miss < error
