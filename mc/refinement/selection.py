@@ -11,6 +11,7 @@ from fdbsde.errors import SolverError
 from fdbsde.solving import Goal
 
 from ..engine.simulation import Simulation
+from ..engine.taming import require_no_divergence
 from .level_fits import Request
 from .loop import NO_VALUE_YET, Assessment, Impasse, Task
 from .planning import FamilyRefinement
@@ -117,6 +118,8 @@ class FamilySelection:
             self._active.append(current)
         try:
             task.run()
+            if current.family.is_quadrature:  # No audit may show it, and a sampled fit may well do.
+                require_no_divergence(self._request.problem, current.fine.value, current.fine.noise)
         except SolverError as failure:
             self.failures[current.family.name] = failure
             self.tried.remove(current)

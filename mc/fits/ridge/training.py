@@ -147,8 +147,9 @@ def train(fitted: Fitted) -> None:
     for step in range(last - 1, 0, -1):
         checkpoint()
         states = _nodes(fitted, step)
-        # The slope of the terminal function may be infinite, so the first guess before maturity is 0.
-        if step < last - 1:
+        # The slope of the terminal function may be infinite, so the first guess before maturity is 0. Only a driver
+        # needs a guess at all, and beside a barrier the rule's error in its hedge could grow from step to step.
+        if fitted.driver and step < last - 1:
             keep(step, _later_values(fitted, states)[0])
         _solve_step(fitted, states, functools.partial(keep, step))
     _set_origin(fitted, _START_SHARE * _first_deviation(fitted))
