@@ -12,6 +12,7 @@ from fdbsde.solving import Goal
 
 from ..engine.simulation import Simulation
 from ..engine.taming import require_no_divergence
+from .biases import narrow_band
 from .level_fits import Request
 from .loop import NO_VALUE_YET, Assessment, Impasse, Task
 from .planning import FamilyRefinement
@@ -118,8 +119,10 @@ class FamilySelection:
             self._active.append(current)
         try:
             task.run()
-            if current.family.is_quadrature:  # No audit may show it, and a sampled fit may well do.
-                require_no_divergence(self._request.problem, current.fine.value, current.fine.noise)
+            level = current.fine
+            # A quadrature that diverges gives way to a sampled fit. A pilot does not know what a narrow band pays.
+            if current.family.is_quadrature and not narrow_band(level.simulation, level.design.last):
+                require_no_divergence(self._request.problem, level.value, level.noise)
         except SolverError as failure:
             self.failures[current.family.name] = failure
             self.tried.remove(current)
