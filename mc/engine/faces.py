@@ -108,7 +108,7 @@ class _Splitter:
         return [watched.args[0], -watched.args[0]] if watched.op == "abs" and not above else []
 
     def _without_affine(self, inequality: _Inequality) -> _Inequality | None:
-        """The same inequality with an outer shift or factor moved to the level, if there is one."""
+        """Move the outer shift or factor of a barrier's watched formula to its level; None if it has neither."""
         watched, level, above = inequality
         if watched.op == "neg":
             return _Inequality(watched.args[0], -level, not above)
@@ -129,7 +129,7 @@ class _Splitter:
         return None
 
     def _without_monotone(self, inequality: _Inequality) -> _Inequality | None:
-        """The same inequality with an outer monotone function undone, if that hides an extreme."""
+        """Undo the monotone function around a min or max in a barrier's watched formula; None if there is none."""
         watched, level, above = inequality
         if not any(node.op in _EXTREMES and "x" in node.variables for node in watched.walk()):
             return None

@@ -218,7 +218,7 @@ class SquareRoots:
         return coordinates_read(drift) <= {k} and not any("x" in each.variables for each in parts)
 
     def _of_coordinate(self, k: int, middle: Node) -> list[Node]:
-        """Its bound's level, its inward sign, its xi and its normal, given the state in the `middle` of the step."""
+        """The bound, inward sign, xi and normal of square-root coordinate k, at the state in a step's `middle`."""
         sides = []
         for level, inward, loadings in self._bounds[k]:
             columns = [j for j, each in enumerate(loadings) if not each.is_literal(0)]

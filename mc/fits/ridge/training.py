@@ -50,7 +50,7 @@ def _collocation(cells: int) -> Array:
 
 
 def _coefficients(values: Array) -> Array:
-    """Those of the spline that has these values at its nodes."""
+    """The coefficients of the quadratic spline that has these values at its nodes."""
     if not np.isfinite(values).all():
         raise SolverError("the ridge fit is not finite; the driver may be too steep, or the solution may blow up")
     return np.asarray(solve_banded((1, 1), _collocation(len(values) - 2), values, check_finite=False))
